@@ -1,0 +1,45 @@
+"""Write an HIV model once; analyse it, calibrate it to a country and optimise its interventions.
+
+The names in ``__all__`` are the public interface. They load on first use, so that importing the package
+costs nothing.
+"""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from hivctl import models as models
+    from hivctl.base import HivctlWarning as HivctlWarning
+    from hivctl.base import InputError as InputError
+    from hivctl.base import SolverError as SolverError
+    from hivctl.dynamics import Curve as Curve
+    from hivctl.dynamics import Model as Model
+    from hivctl.dynamics import ensemble as ensemble
+    from hivctl.dynamics import simulate as simulate
+
+__version__ = "0.1.0"
+
+_EXPORTS = {
+    "hivctl": ["models"],
+    "hivctl.analysis": [],
+    "hivctl.base": ["HivctlWarning", "InputError", "SolverError"],
+    "hivctl.calibration": [],
+    "hivctl.control": [],
+    "hivctl.datasets": [],
+    "hivctl.dynamics": ["Curve", "Model", "ensemble", "simulate"],
+    "hivctl.planning": [],
+    "hivctl.report": [],
+}
+_HOMES = {name: home for home, names in _EXPORTS.items() for name in names}
+__all__ = sorted(_HOMES)
+
+
+def __getattr__(name: str) -> Any:
+    home = _HOMES.get(name)
+    if home is None:
+        raise AttributeError(f"module 'hivctl' has no attribute {name!r}")
+    return import_module(f"hivctl.{name}") if home == __name__ else getattr(import_module(home), name)
+
+
+def __dir__() -> list[str]:
+    return __all__

@@ -1,0 +1,54 @@
+"""Limits on the size of a job, and checks of single values."""
+
+import math
+import numbers
+import os
+import secrets
+
+from hivctl.base._errors import InputError
+
+# Each is far above real use. They turn a slip of the keyboard into a message instead of a frozen machine.
+LIMITS = {
+    "file bytes": 200_000_000,
+    "unpacked bytes": 1_000_000_000,
+    "years": 200,
+    "time points": 1_000_000,
+    "array values": 500_000_000,
+    "draws": 1_000_000,
+    "walkers": 10_000,
+    "steps": 1_000_000,
+    "intervals": 20_000,
+    "workers": 1_024,
+}
+
+
+def check_count(name: str, value: object, limit: str | None = None, least: int = 1) -> int:
+    """`value` as a whole number from `least` to the limit called `limit` (by default, `name`)."""
+    most = LIMITS[limit or name]
+    if isinstance(value, bool) or not isinstance(value, numbers.Integral) or not least <= int(value) <= most:
+        raise InputError(f"{name} must be a whole number from {least} to {most:,}, not {value!r}.")
+    return int(value)
+
+
+def check_number(name: str, value: object, lower: float = -math.inf, upper: float = math.inf) -> float:
+    """`value` as a finite float within the closed range."""
+    if not isinstance(value, numbers.Real) or not math.isfinite(value):
+        raise InputError(f"{name} must be a finite number, not {value!r}.")
+    if not lower <= float(value) <= upper:
+        allowed = f"at least {lower:g}" if upper == math.inf else f"from {lower:g} to {upper:g}"
+        raise InputError(f"{name} must be {allowed}, not {float(value):g}.")
+    return float(value)
+
+
+def check_seed(seed: object) -> int:
+    """The user's seed, or a fresh one for None, so that every result can record the seed that repeats it."""
+    if seed is None:
+        return secrets.randbelow(2**31)
+    if isinstance(seed, bool) or not isinstance(seed, numbers.Integral) or not 0 <= int(seed) < 2**63:
+        raise InputError(f"seed must be a whole number from 0 to 2**63 - 1, not {seed!r}.")
+    return int(seed)
+
+
+def cores() -> int:
+    """How many cores this process may use."""
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1

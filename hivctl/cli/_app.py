@@ -1,0 +1,52 @@
+"""The table of commands, and the one place where errors become messages and exit statuses."""
+
+import sys
+import warnings
+from typing import Annotated
+
+import typer
+
+import hivctl
+from hivctl.base import HivctlWarning, InputError, SolverError
+from hivctl.cli._console import BAD_INPUT, INTERRUPTED, UNTRUSTED, note
+
+# Commands import the numerical layers inside their bodies, which keeps --help instant.
+app = typer.Typer(
+    rich_markup_mode=None,
+    pretty_exceptions_enable=False,
+    add_completion=False,
+    no_args_is_help=True,
+    context_settings={"help_option_names": ["-h", "--help"]},
+)
+
+
+def _show_version(asked: bool) -> None:
+    if asked:
+        print(f"hivctl {hivctl.__version__}")
+        raise typer.Exit
+
+
+@app.callback()
+def _root(
+    version: Annotated[
+        bool, typer.Option("--version", callback=_show_version, is_eager=True, help="Show the version.")
+    ] = False,
+) -> None:
+    """Calibrate HIV models to a country and design PrEP, testing and treatment schedules.
+
+    Start with: hivctl plan Kenya
+    """
+
+
+def main(arguments: list[str] | None = None) -> None:
+    """Run the command line. Always ends by raising SystemExit."""
+    with warnings.catch_warnings():
+        warnings.simplefilter("default", HivctlWarning)
+        warnings.showwarning = lambda message, *_, **__: note(f"Warning: {message}")
+        try:
+            app(arguments, prog_name="hivctl")
+        except (InputError, SolverError) as error:
+            note(f"Error: {error}")
+            sys.exit(BAD_INPUT if isinstance(error, InputError) else UNTRUSTED)
+        except KeyboardInterrupt:
+            sys.exit(INTERRUPTED)

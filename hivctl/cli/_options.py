@@ -1,0 +1,32 @@
+"""Arguments and options that several commands share."""
+
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from hivctl.base import InputError
+
+MODEL_HELP = "A built-in model (see `hivctl models`) or path.py:variable."
+
+ModelName = Annotated[str, typer.Argument(metavar="MODEL", help=MODEL_HELP)]
+Json = Annotated[bool, typer.Option("--json", help="Print the results as JSON, alone on standard output.")]
+Out = Annotated[Path | None, typer.Option(metavar="DIR", help="Folder for the report and the result files.")]
+Force = Annotated[bool, typer.Option("--force", help="Replace the results in the output folder.")]
+Seed = Annotated[int, typer.Option(metavar="N", help="The same seed gives the same results.")]
+Set = Annotated[
+    list[str] | None,
+    typer.Option("--set", metavar="NAME=VALUE", help="Set a parameter or a start value. Repeatable."),
+]
+
+
+def parse_settings(settings: list[str] | None) -> dict[str, float]:
+    """The values of --set."""
+    values = {}
+    for setting in settings or []:
+        name, _, text = setting.partition("=")
+        try:
+            values[name.strip()] = float(text)
+        except ValueError:
+            raise InputError(f"Cannot read --set {setting!r}. Write NAME=NUMBER, as in beta=0.4.") from None
+    return values
