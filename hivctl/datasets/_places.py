@@ -1,0 +1,147 @@
+"""Names of countries as publishers and people spell them. Matching is exact: Niger is never Nigeria."""
+
+import difflib
+import gettext
+import re
+import unicodedata
+from functools import cache, lru_cache
+from typing import NamedTuple
+
+from hivctl.datasets._builtin import builtin_countries
+
+# Spellings that ISO 3166 lacks. The first is the name that we print.
+_NAMES = {
+    "BHS": "Bahamas",
+    "BRN": "Brunei",
+    "CAF": "Central African Republic|Central African Rep",
+    "CIV": "Côte d'Ivoire|Ivory Coast",
+    "COD": "Democratic Republic of the Congo|DR Congo|DRC|RDC|RD Congo|Congo-Kinshasa|Zaire|Congo DRC"
+    "|Democratic Congo",
+    "COG": "Congo|Congo-Brazzaville|Republic of the Congo",
+    "CPV": "Cabo Verde|Cape Verde",
+    "EGY": "Egypt|Egypt, Arab Rep.",
+    "FSM": "Micronesia|Micronesia, Fed. Sts.|Micronesia (country)",
+    "GBR": "United Kingdom|UK|Great Britain|Britain",
+    "HKG": "Hong Kong|Hong Kong SAR, China",
+    "KOR": "South Korea|Korea, Rep.",
+    "LAO": "Laos|Lao PDR",
+    "MAC": "Macao|Macau|Macao SAR, China",
+    "MKD": "North Macedonia|Macedonia|Macedonia, FYR|The former Yugoslav Republic of Macedonia",
+    "MMR": "Myanmar|Burma",
+    "PRK": "North Korea|DPRK|DPR Korea",
+    "PSE": "Palestine|West Bank and Gaza|Occupied Palestinian territory",
+    "RUS": "Russia",
+    "SOM": "Somalia|Somalia, Fed. Rep.",
+    "SWZ": "Eswatini|Swaziland|Eswatini (Swaziland)",
+    "TLS": "Timor-Leste|East Timor",
+    "TUR": "Türkiye|Turkey",
+    "ARE": "United Arab Emirates|UAE",
+    "VEN": "Venezuela|Venezuela, RB",
+    "XKX": "Kosovo",
+    "YEM": "Yemen|Yemen, Rep.",
+    "ZAF": "South Africa|RSA",
+}
+_LANGUAGES = ("fr", "es", "pt")
+_SHORT = {"dem": "democratic", "rep": "republic", "st": "saint", "peoples": "people"}
+_FILLERS = {"the", "of", "and"}
+_FOOTNOTE = re.compile(r"(?:\s*(?:[*†‡¹²³⁰-⁹]+|\[\w{1,2}\]|\((?:\d{1,2}|[a-z])\)))+$")
+_REGION = re.compile(
+    r"afri|asia|europ|americ|caribbean|pacific|oceania|mediterranean|middle east|world|global|income"
+    r"|^(afr|amr|emr|eur|sear|wpr)o?$|^(ssa|esa|wca|mena|lac)$",
+    re.IGNORECASE,
+)
+
+
+class Place(NamedTuple):
+    """A country, or with no ISO code a district or a group of countries."""
+
+    name: str
+    iso3: str = ""
+
+    @property
+    def key(self) -> str:
+        """What is the same for every spelling of the place."""
+        return self.iso3 or " ".join(_words(self.name))
+
+
+@lru_cache(maxsize=65_536)
+def find_place(text: str) -> Place:
+    """The country with this name or ISO code. Any other text is a place of its own."""
+    name = _FOOTNOTE.sub("", " ".join(text.split()))
+    key = _key(name)
+    if not key:
+        return Place(name)
+    for iso3, builtin in builtin_countries().items():
+        if key in (iso3.lower(), _key(builtin)):
+            return Place(builtin, iso3)
+    if coded := re.fullmatch(r"([A-Z]{2,3}): (.+)|(.+) \(([A-Z]{3})\)", name):
+        return place_of(coded[2] or coded[3], coded[1] or coded[4])
+    code = _index().get(key) or _translations().get(key)
+    return Place(country_names()[code], code) if code else Place(name)
+
+
+def place_of(name: str, code: str) -> Place:
+    """The place in a row that has both a name and a code."""
+    named, coded = find_place(name), find_place(code)
+    if not name or (coded.iso3 == "COD" and _key(name) == "congo"):
+        return coded
+    if named.iso3 or not coded.iso3:
+        return named
+    # A district may carry its country's code, so the code settles only a near miss, such as a lost accent.
+    words, known = _words(name), _words(coded.name)
+    alike = difflib.SequenceMatcher(None, " ".join(words), " ".join(known)).ratio() > 0.75
+    return coded if alike and not set(known) < set(words) else named
+
+
+def is_region(name: str) -> bool:
+    """Whether this names a group of countries, as opposed to a part of one."""
+    return bool(_REGION.search(name))
+
+
+@cache
+def country_names() -> dict[str, str]:
+    """Every country's usual name, by ISO code."""
+    import pycountry
+
+    names = {c.alpha_3: getattr(c, "common_name", c.name) for c in pycountry.countries}
+    return names | {iso3: spellings.split("|")[0] for iso3, spellings in _NAMES.items()}
+
+
+def fold(text: str) -> str:
+    """`text` in lower case, without accents."""
+    return "".join(c for c in unicodedata.normalize("NFKD", text) if not unicodedata.combining(c)).casefold()
+
+
+def _words(name: str) -> list[str]:
+    words = re.findall(r"[^\W_]+", re.sub(r"['\u2018\u2019`.]", "", fold(name.replace("\u00b4", "'"))))
+    return [_SHORT.get(word, word) for word in words if word not in _FILLERS]
+
+
+def _key(name: str) -> str:
+    """The words in any order, as in "Congo, Dem. Rep."."""
+    return " ".join(sorted(_words(re.sub(r"(?i)\bd ivoire", "divoire", name))))
+
+
+@cache
+def _index() -> dict[str, str]:
+    import pycountry
+
+    fields = ("alpha_2", "alpha_3", "name", "official_name", "common_name")
+    index = {_key(getattr(c, name, "")): c.alpha_3 for c in pycountry.countries for name in fields}
+    for iso3, spellings in _NAMES.items():
+        index |= dict.fromkeys(map(_key, [iso3, *spellings.split("|")]), iso3)
+    return index
+
+
+@cache
+def _translations() -> dict[str, str]:
+    import pycountry
+
+    index = {}
+    for language in _LANGUAGES:
+        catalogue = gettext.translation("iso3166-1", pycountry.LOCALES_DIR, [language], fallback=True)
+        for country in pycountry.countries:
+            for field in ("name", "common_name"):
+                if name := getattr(country, field, ""):
+                    index[_key(catalogue.gettext(name))] = country.alpha_3
+    return index
