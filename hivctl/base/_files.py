@@ -110,9 +110,7 @@ def read_json(path: Path, version: int) -> dict[str, Any]:
     except (OSError, ValueError, KeyError, TypeError, RecursionError) as error:
         raise InputError(f"{path} is damaged ({error}). Restore it, or repeat the run.") from None
     if found > version:
-        raise InputError(
-            f"{path} has format {found}, and this release reads up to {version}. Upgrade hivctl."
-        )
+        raise InputError(f"{path} has format {found}, and this release reads up to {version}. Upgrade hivctl.")
     return content
 
 

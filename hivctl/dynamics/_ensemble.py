@@ -1,0 +1,96 @@
+"""Many runs of a model, one for each row of a table."""
+
+from collections.abc import Mapping, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from typing import TYPE_CHECKING
+
+import numpy as np
+import pandas as pd
+from numpy.typing import ArrayLike
+
+from hivctl.base import LIMITS, InputError, check_count, check_number, cores, warn
+from hivctl.dynamics._batch import BatchSolver
+from hivctl.dynamics._model import Model, Params
+from hivctl.dynamics._simulate import as_names, time_points
+from hivctl.dynamics._system import System
+
+if TYPE_CHECKING:
+    import xarray as xr
+
+# Draws are solved and checked in batches that stay in the processor's cache.
+_BATCH = 256
+_PILOT = 16
+
+
+def ensemble(
+    model: Model,
+    draws: pd.DataFrame | Mapping[str, ArrayLike],
+    until: float | None = None,
+    outputs: Sequence[str] | None = None,
+    params: Params | None = None,
+    *,
+    start: float = 0.0,
+    times: ArrayLike | None = None,
+    tolerance: float = 1e-6,
+    workers: int | None = None,
+) -> "xr.Dataset":
+    """Solve a model for each row of `draws`, whose columns are parameters, start values or named knots.
+
+    The result has a (draw, time) variable for each output; by default, every compartment and model output.
+    Each draw is solved to the relative `tolerance`. One that cannot be solved is NaN, with a warning.
+    """
+    import xarray as xr
+
+    table = draw_table(draws)
+    system, grid = System(model, params, list(table)), time_points(start, until, times)
+    names = list(dict.fromkeys([*system.states, *model.outputs] if outputs is None else as_names(outputs)))
+    if not 0 < len(table) * len(grid) * len(names) <= LIMITS["array values"]:
+        raise InputError(
+            f"The result must have from 1 to {LIMITS['array values']:,} values. Change the draws, times or outputs."
+        )
+    sets = table.to_numpy()
+    for name, column, lower, upper in zip(table, sets.T, *system.limits(), strict=True):
+        for extreme in (column.min(), column.max()):
+            check_number(f"Every draw of {name!r}", extreme, lower, upper)
+    tolerance = check_number("tolerance", tolerance, 1e-9, 0.1)
+    workers = cores() if workers is None else check_count("workers", workers)
+
+    solver = BatchSolver(system, names, grid, start)
+    values = _solve(solver, sets, (len(names), len(grid)), tolerance, workers)
+    if failed := int(np.isnan(values[:, -1]).any(axis=0).sum()):
+        warn(f"{failed} of {len(sets)} draws could not be solved, and their results are NaN.")
+    return xr.Dataset(
+        {name: (("draw", "time"), value.T) for name, value in zip(names, values, strict=True)},
+        coords={"draw": np.arange(len(sets)), "time": grid},
+    )
+
+
+def draw_table(draws: pd.DataFrame | Mapping[str, ArrayLike]) -> pd.DataFrame:
+    """`draws` as a table of finite numbers, with at least one row."""
+    try:
+        table = pd.DataFrame(draws).astype(float)
+    except (TypeError, ValueError) as error:
+        raise InputError(f"draws must be a table of numbers with a column for each name: {error}.") from None
+    if not len(table) or not all(isinstance(name, str) for name in table) or table.columns.has_duplicates:
+        raise InputError("draws must have at least one row, and one named column for each quantity.")
+    if (bad := ~np.isfinite(table.to_numpy())).any():
+        row, column = np.argwhere(bad)[0]
+        raise InputError(f"Row {row} of draws has no finite {table.columns[column]!r}. Fill it in, or drop the row.")
+    return table
+
+
+def _solve(solver: BatchSolver, sets: np.ndarray, shape: tuple[int, int], tolerance: float, workers: int) -> np.ndarray:
+    """(output, time, draw). Typical draws set the first step to try, so that an odd one slows only itself."""
+    spread = sets.std(axis=0) + 1e-300
+    oddness = (((sets - np.median(sets, axis=0)) / spread) ** 2).sum(axis=1)
+    typical = np.flatnonzero(oddness <= np.median(oddness))[:_PILOT]
+    solver.refine(sets[typical], tolerance)
+    values = np.empty((*shape, len(sets)))
+
+    def fill(first: int) -> None:
+        batch = slice(first, first + _BATCH)
+        values[..., batch] = solver.checked(sets[batch], tolerance).T
+
+    with ThreadPoolExecutor(workers if solver.density else 1) as pool:
+        list(pool.map(fill, range(0, len(sets), _BATCH)))
+    return values

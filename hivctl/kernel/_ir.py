@@ -1,0 +1,123 @@
+"""Writing the body of one LLVM function, in which every value is a vector of doubles."""
+
+import struct
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+Value = str | float
+
+
+class Writer:
+    """Appends instructions and returns the names of their results. A float stands for that constant."""
+
+    def __init__(self, lanes: int) -> None:
+        self.lanes = lanes
+        self.real, self.whole, self.mask = (f"<{lanes} x {kind}>" for kind in ("double", "i64", "i1"))
+        self.library: set[str] = set()
+        self._declarations: set[str] = set()
+        self._lines: list[str] = []
+
+    def module(self, arguments: str) -> str:
+        """The finished module, whose one function is called `run`."""
+        head = f'define void @run({arguments}) nounwind "min-legal-vector-width"="512" {{'
+        return "\n".join([*sorted(self._declarations), head, *self._lines, "ret void", "}"])
+
+    def emit(self, instruction: str) -> str:
+        name = f"%v{len(self._lines)}"
+        self._lines.append(f"{name} = {instruction}")
+        return name
+
+    def operand(self, value: Value) -> str:
+        if isinstance(value, str):
+            return value
+        return f"splat (double 0x{struct.pack('>d', value).hex()})"
+
+    def arithmetic(self, op: str, a: Value, b: Value) -> str:
+        return self.emit(f"{op} contract {self.real} {self.operand(a)}, {self.operand(b)}")
+
+    def add(self, a: Value, b: Value) -> str:
+        return self.arithmetic("fadd", a, b)
+
+    def sub(self, a: Value, b: Value) -> str:
+        return self.arithmetic("fsub", a, b)
+
+    def mul(self, a: Value, b: Value) -> str:
+        return self.arithmetic("fmul", a, b)
+
+    def div(self, a: Value, b: Value) -> str:
+        return self.arithmetic("fdiv", a, b)
+
+    def compare(self, relation: str, a: Value, b: Value) -> str:
+        return self.emit(f"fcmp {relation} {self.real} {self.operand(a)}, {self.operand(b)}")
+
+    def logic(self, op: str, a: str, b: str) -> str:
+        return self.emit(f"{op} {self.mask} {a}, {b}")
+
+    def select(self, mask: str, a: Value, b: Value) -> str:
+        choices = f"{self.real} {self.operand(a)}, {self.real} {self.operand(b)}"
+        return self.emit(f"select {self.mask} {mask}, {choices}")
+
+    def integer(self, op: str, a: str, b: str | int) -> str:
+        return self.emit(f"{op} {self.whole} {a}, {b if isinstance(b, str) else f'splat (i64 {b})'}")
+
+    def to_bits(self, a: Value) -> str:
+        return self.emit(f"bitcast {self.real} {self.operand(a)} to {self.whole}")
+
+    def from_bits(self, a: str) -> str:
+        return self.emit(f"bitcast {self.whole} {a} to {self.real}")
+
+    def intrinsic(self, name: str, *args: Value) -> str:
+        return self._call(self.real, f"llvm.{name}.v{self.lanes}f64", [self.operand(a) for a in args])
+
+    def lane_by_lane(self, name: str, *args: Value) -> str:
+        """Call a function of the C mathematics library on each lane."""
+        self.library.add(name)
+        result = "poison"
+        for lane in range(self.lanes):
+            scalars = [self.emit(f"extractelement {self.real} {self.operand(a)}, i32 {lane}") for a in args]
+            value = self._call("double", name, scalars)
+            result = self.emit(f"insertelement {self.real} {result}, double {value}, i32 {lane}")
+        return result
+
+    def index(self, row: str | int, stride: str | int, offset: str | int = 0) -> str:
+        """The scalar row*stride + offset."""
+        return self.emit(f"add i64 {self.emit(f'mul i64 {row}, {stride}')}, {offset}")
+
+    def address(self, base: str, offset: str | int) -> str:
+        return self.emit(f"getelementptr double, ptr {base}, i64 {offset}")
+
+    def load(self, base: str, offset: str | int) -> str:
+        return self.emit(f"load {self.real}, ptr {self.address(base, offset)}, align 8")
+
+    def load_scalar(self, base: str, offset: str | int) -> str:
+        return self.emit(f"load double, ptr {self.address(base, offset)}")
+
+    def broadcast(self, base: str, offset: str | int) -> str:
+        first = self.emit(f"insertelement {self.real} poison, double {self.load_scalar(base, offset)}, i32 0")
+        return self.emit(f"shufflevector {self.real} {first}, {self.real} poison, <{self.lanes} x i32> zeroinitializer")
+
+    def store(self, value: Value, base: str, offset: str | int) -> None:
+        self._lines.append(f"store {self.real} {self.operand(value)}, ptr {self.address(base, offset)}, align 8")
+
+    @contextmanager
+    def loop(self, stop: str, step: int = 1) -> Iterator[str]:
+        """for index in range(0, stop, step), where stop is positive."""
+        label = f"loop{len(self._lines)}"
+        self._lines += [f"br label %{label}.in", f"{label}.in:", f"br label %{label}", f"{label}:"]
+        index = self.emit(f"phi i64 [0, %{label}.in], [%{label}.next, %{label}.end]")
+        yield index
+        self._lines += [f"br label %{label}.end", f"{label}.end:", f"%{label}.next = add i64 {index}, {step}"]
+        more = self.emit(f"icmp slt i64 %{label}.next, {stop}")
+        self._lines += [f"br i1 {more}, label %{label}, label %{label}.out", f"{label}.out:"]
+
+    @contextmanager
+    def when_positive(self, scalar: str) -> Iterator[None]:
+        label = f"when{len(self._lines)}"
+        condition = self.emit(f"fcmp ogt double {scalar}, 0.0")
+        self._lines += [f"br i1 {condition}, label %{label}, label %{label}.out", f"{label}:"]
+        yield
+        self._lines += [f"br label %{label}.out", f"{label}.out:"]
+
+    def _call(self, kind: str, name: str, args: list[str]) -> str:
+        self._declarations.add(f"declare {kind} @{name}({', '.join([kind] * len(args))})")
+        return self.emit(f"call {kind} @{name}({', '.join(f'{kind} {a}' for a in args)})")
