@@ -12,6 +12,10 @@ if TYPE_CHECKING:
     from hivctl.base import HivctlWarning as HivctlWarning
     from hivctl.base import InputError as InputError
     from hivctl.base import SolverError as SolverError
+    from hivctl.calibration import Series as Series
+    from hivctl.calibration import fit as fit
+    from hivctl.calibration import noise as noise
+    from hivctl.calibration import priors as priors
     from hivctl.dynamics import Curve as Curve
     from hivctl.dynamics import Model as Model
     from hivctl.dynamics import ensemble as ensemble
@@ -23,7 +27,7 @@ _EXPORTS = {
     "hivctl": ["models"],
     "hivctl.analysis": [],
     "hivctl.base": ["HivctlWarning", "InputError", "SolverError"],
-    "hivctl.calibration": [],
+    "hivctl.calibration": ["Series", "fit", "noise", "priors"],
     "hivctl.control": [],
     "hivctl.datasets": [],
     "hivctl.dynamics": ["Curve", "Model", "ensemble", "simulate"],

@@ -1,0 +1,64 @@
+"""Standard normal errors that follow an AR(1) process, seen through rounding and censoring.
+
+Arrays are (point, set). `links[i]` is the correlation of points i and i + 1.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy import special
+
+from hivctl.calibration._values import LOG_ROOT_TWO_PI
+
+
+class Filtered(NamedTuple):
+    """What the uncensored points say. `innovations` and `means` are linear in the residuals."""
+
+    innovations: np.ndarray  # Independent and standard normal; 0 at censored points.
+    log_scale: np.ndarray  # The sum of the logs of what they were divided by.
+    means: np.ndarray  # Of each error, given that point and the later ones.
+    variances: np.ndarray
+
+
+def filter_back(residuals: np.ndarray, links: np.ndarray, rounding: np.ndarray, exact: np.ndarray) -> Filtered:
+    """A Kalman filter from the last point to the first. `rounding` is the variance that it adds to a point."""
+    count, width = len(residuals), max(links.shape[1], rounding.shape[1])
+    innovations, means = np.zeros_like(residuals), np.empty_like(residuals)
+    totals, variances = np.ones((count, width)), np.empty((count, width))
+    mean, variance = np.zeros(1), np.ones(1)
+    for i in reversed(range(count)):
+        if exact[i]:
+            totals[i], innovations[i] = variance + rounding[i], residuals[i] - mean
+            gain = variance / totals[i]
+            mean, variance = mean + gain * innovations[i], gain * rounding[i]
+        means[i], variances[i] = mean, variance
+        if i:
+            mean, variance = links[i - 1] * mean, 1 - links[i - 1] ** 2 * (1 - variance)
+    return Filtered(innovations / np.sqrt(totals), 0.5 * np.log(totals).sum(axis=0), means, variances)
+
+
+def forward_chain(filtered: Filtered, links: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Given all uncensored points, error i is normal with mean offset + gain x (error i - 1), and a variance."""
+    link, variance = np.concatenate([np.zeros((1, links.shape[1])), links]), filtered.variances
+    gain = link * variance / (1 - link**2 * (1 - variance))
+    kept = 1 - gain * link
+    return kept * filtered.means, gain, kept * variance
+
+
+def censored_log_chances(filtered: Filtered, links: np.ndarray, limits: np.ndarray, sides: np.ndarray) -> np.ndarray:
+    """The log chance of each censored point, given all uncensored points and the censored ones before it.
+
+    `sides` is 1 where the error is below its limit, -1 where above and 0 where it is not censored. After each
+    censored point, the cut-off distribution is replaced by the normal one of the same mean and variance.
+    """
+    offsets, gains, spreads = forward_chain(filtered, links)
+    mean, variance, chances = np.zeros(1), np.zeros(1), []
+    for i in range(np.flatnonzero(sides)[-1] + 1):
+        mean, variance = offsets[i] + gains[i] * mean, spreads[i] + gains[i] ** 2 * variance
+        if sides[i]:
+            sd = sides[i] * np.sqrt(variance)
+            z = (limits[i] - mean) / sd
+            chances.append(special.log_ndtr(z))
+            pull = np.exp(-0.5 * z * z - LOG_ROOT_TWO_PI - chances[-1])
+            mean, variance = mean - sd * pull, variance * np.maximum(1 - pull * (pull + z), 0)
+    return np.array(chances)

@@ -1,0 +1,99 @@
+"""A fitting problem, and its log posterior for many parameter sets at once."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from hivctl.base import InputError
+from hivctl.calibration._likelihood import likelihood
+from hivctl.calibration._observer import Observer
+from hivctl.calibration._series import Series
+from hivctl.calibration._space import Priors, Space, fitted_names
+from hivctl.dynamics import Model, Params, System, settable_names
+
+Solve = Callable[[np.ndarray], np.ndarray]
+
+
+@dataclass(frozen=True, eq=False)
+class Problem:
+    """Everything that defines a posterior."""
+
+    model: Model
+    series: Sequence[Series]
+    priors: Priors
+    params: Params
+    start: float
+
+    @cached_property
+    def system(self) -> System:
+        """Its free names are the fitted ones, but for those that only the noise uses."""
+        of_noise = {name for one in self.series for name in one.noise.fitted}
+        of_noise -= set(settable_names(self.model, self.params))
+        return System(self.model, self.params, [name for name in fitted_names(self.priors) if name not in of_noise])
+
+    @cached_property
+    def space(self) -> Space:
+        names = fitted_names(self.priors)
+        for one in self.series:
+            for name in one.noise.fitted.keys() - set(names):
+                raise InputError(f"The noise of {one.name!r} uses {name!r}, which has no prior. Add it to priors.")
+        limits = dict(zip(self.system.free, zip(*self.system.limits(), strict=True), strict=True))
+        for one in self.series:
+            for name, (lower, upper) in one.noise.fitted.items():
+                least, most = limits.get(name, (lower, upper))
+                limits[name] = max(lower, least), min(upper, most)
+        return Space(self.priors, limits)
+
+    def sets(self, values: np.ndarray) -> np.ndarray:
+        """From all fitted values (name, set) to what the solver takes."""
+        return values[self._free_rows].T
+
+    @cached_property
+    def _free_rows(self) -> np.ndarray:
+        return np.array([self.space.names.index(name) for name in self.system.free], dtype=int)
+
+
+class Posterior:
+    """The log density of unconstrained coordinates (set, name), up to a constant.
+
+    A set whose solve fails has density zero. `solves` and `failures` count them, and `failed` keeps the latest
+    few, so that it can be checked later whether the step was at fault.
+    """
+
+    def __init__(self, problem: Problem) -> None:
+        self.problem, self.space = problem, problem.space
+        self.observer = Observer(problem.system, problem.series, problem.start)
+        self.solver = self.observer.solver
+        self.solve: Solve = self.solver
+        self.likelihoods = [likelihood(one) for one in problem.series]
+        self.solves, self.failures, self.failed = 0, 0, np.empty((0, len(self.space.names)))
+
+    def __call__(self, z: np.ndarray) -> np.ndarray:
+        density, _, broken = self.evaluate(z, self.solve)
+        self.solves += len(z)
+        if broken.any():
+            self.failures += int(broken.sum())
+            self.failed = np.concatenate([z[broken], self.failed])[:64]
+        return density
+
+    def evaluate(self, z: np.ndarray, solve: Solve) -> tuple[np.ndarray, list[np.ndarray], np.ndarray]:
+        """The log density, the residuals (point, set) of each series, and which solves failed."""
+        with np.errstate(all="ignore"):
+            values = self.space.constrain(z.T)
+            density, residuals = self.space.log_prior(z.T, values), []
+            solved = solve(self.problem.sets(values))
+            broken = np.isfinite(density) & ~np.isfinite(solved[:, -1]).all(axis=1)
+            fitted = dict(zip(self.space.names, values, strict=True))
+            for score, model in zip(self.likelihoods, self.observer.pick(solved), strict=True):
+                term, misfit = score(model, fitted)
+                density += term
+                residuals.append(misfit)
+        return np.where(np.isfinite(density) & ~broken, density, -np.inf), residuals, broken
+
+    def refine(self, z: np.ndarray, tolerance: float) -> bool:
+        """Make the solver's step fine enough for these coordinates, and say whether it had to change."""
+        before = self.solver.density
+        self.solver.refine(self.problem.sets(self.space.constrain(z.T)), tolerance)
+        return self.solver.density != before

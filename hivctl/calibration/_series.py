@@ -1,0 +1,137 @@
+"""Observations of one quantity of a model."""
+
+from dataclasses import fields, replace
+from typing import Any, NoReturn
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from hivctl.base import InputError
+from hivctl.calibration._values import numbers, positive
+from hivctl.calibration.noise import Binomial, Counts, Noise, Normal
+
+
+class Series:
+    """Observed `values` of a compartment or output at `times`, which scatter as `noise` says. NaN is a gap.
+
+    `lower` and `upper` are published 95% bounds, from which errors are sized (NaN where there are none).
+    `censored` holds "<" or ">" where a value is only a limit, and "" elsewhere. `resolution` is the step to
+    which values were rounded. With `period`, each value is a rate summed over the period that ends at its time.
+
+    The attributes hold the points in order of time, without the gaps.
+    """
+
+    def __init__(
+        self,
+        name: str,
+        times: ArrayLike,
+        values: ArrayLike,
+        noise: Noise,
+        *,
+        lower: ArrayLike | None = None,
+        upper: ArrayLike | None = None,
+        censored: ArrayLike | None = None,
+        resolution: ArrayLike | None = None,
+        period: float | None = None,
+    ) -> None:
+        if not isinstance(name, str):
+            raise InputError(f"A series takes the name of a compartment or output, in quotes, not {name!r}.")
+        self.name = name
+        if not isinstance(noise, Normal | Counts):
+            self._refuse(f"its noise must be one of hivctl.noise, such as hivctl.noise.Poisson(), not {noise!r}")
+        times = np.atleast_1d(numbers(f"The times of {name!r}", times))
+        values = np.atleast_1d(numbers(f"The values of {name!r}", values, gaps=True))
+        if len(times) != len(values):
+            self._refuse(f"it has {len(times)} times but {len(values)} values. Give NaN for a missing value")
+        order = np.argsort(times, kind="stable")
+        keep = order[~np.isnan(values[order])]
+        if not len(keep):
+            self._refuse("it has no values. Leave it out")
+
+        def per_point(label: str, given: Any) -> np.ndarray:
+            if np.ndim(given) and np.shape(given) != np.shape(times):
+                self._refuse(f"{label} must be one value or one for each of its {len(times)} times")
+            return np.broadcast_to(given, len(times))[keep]
+
+        def optional(label: str, given: Any) -> np.ndarray:
+            return per_point(label, numbers(f"The {label} of {name!r}", given, gaps=True))
+
+        self.times: np.ndarray = times[keep]
+        self.values: np.ndarray = values[keep]
+        self.lower, self.upper = optional("lower", lower), optional("upper", upper)
+        self.resolution = np.nan_to_num(optional("resolution", resolution))
+        self.censored = self._flags(per_point("censored", np.array(censored, dtype=object)))
+        self.period = None if period is None else positive(f"The period of {name!r}", period)
+        self.noise: Any = replace(noise, **{k: per_point(k, v) for k, v in _arrays(noise).items()})  # type: ignore[type-var]
+        self._check_bounds()
+        self._check_normal() if isinstance(noise, Normal) else self._check_counts()
+
+    def __repr__(self) -> str:
+        return f"<Series {self.name!r}: {len(self)} points, {self.times[0]:g} to {self.times[-1]:g}, {self.noise!r}>"
+
+    def __len__(self) -> int:
+        return len(self.times)
+
+    def until(self, time: float) -> "Series | None":
+        """The points up to and including `time`, or None if there are none."""
+        if time < self.times[0]:
+            return None
+        return Series(**self._arguments() | {"values": np.where(self.times <= time, self.values, np.nan)})
+
+    def _arguments(self) -> dict[str, Any]:
+        return dict(vars(self))
+
+    def _flags(self, given: np.ndarray) -> np.ndarray:
+        blank = (flag if isinstance(flag, str | bool | np.bool_ | int) else "" for flag in given)
+        flags = np.array([str(flag) for flag in blank])
+        self._require(np.isin(flags, ["", "<", ">"]), 'censored must be "", "<" or ">"')
+        return flags
+
+    def _check_bounds(self) -> None:
+        self._require(self.resolution >= 0, "resolution must not be negative")
+        self._require(~(self.lower > self.upper), "lower must not be above upper")
+
+    def _check_normal(self) -> None:
+        noise, (least, most) = self.noise, self.noise.domain
+        kind = type(noise).__name__
+        self._require(
+            (least <= self.values) & (self.values <= most), f"{kind} noise needs values from {least:g} to {most:g}"
+        )
+        inside = (least < self.values) & (self.values < most)
+        self._require(
+            inside | ((self.resolution > 0) & (self.censored == "")),
+            f"{kind} noise cannot give exactly this value. Give the rounding step as resolution=, or use other noise",
+        )
+        if not isinstance(noise.sd, str):
+            bounded = (self.lower < self.upper) & (noise.sd == 0)
+            self._require((noise.sd > 0) | bounded, "the noise's sd must be above 0 where there are no bounds")
+        if noise.correlation:
+            self._require(np.diff(self.times, prepend=-np.inf) > 0, "correlated errors need distinct times")
+
+    def _check_counts(self) -> None:
+        kind = type(self.noise).__name__
+        if self.resolution.max() > 1 or not np.isnan([self.lower, self.upper]).all():
+            self._refuse(f"{kind} noise is for exact counts. For bounds or rounding, use LogNormal noise")
+        self._require(
+            (self.values >= 0) & (self.values % 1 == 0),
+            f"{kind} noise needs counts, which are whole numbers from 0. For estimates or shares, use other noise",
+        )
+        self._require((self.censored != "<") | (self.values > 0), "no count is below 0")
+        if isinstance(self.noise, Binomial):
+            trials = np.broadcast_to(self.noise.trials, len(self))
+            self._require((trials >= 1) & (trials % 1 == 0), "trials must be whole numbers from 1")
+            self._require(self.values + (self.censored == ">") <= trials, "a count cannot exceed its trials")
+
+    def _require(self, met: np.ndarray, rule: str) -> None:
+        if not np.all(met):
+            k = int(np.argmin(met))
+            raise InputError(f"Series {self.name!r}, value {self.values[k]:g} at time {self.times[k]:g}: {rule}.")
+
+    def _refuse(self, reason: str) -> NoReturn:
+        raise InputError(f"Series {self.name!r}: {reason}.")
+
+
+def _arrays(noise: Any) -> dict[str, np.ndarray]:
+    """The settings that have a value for each point."""
+    settings = {field.name: getattr(noise, field.name) for field in fields(noise)}
+    return {name: value for name, value in settings.items() if isinstance(value, np.ndarray)}

@@ -1,0 +1,45 @@
+"""What priors, noise models and series share: checks of their arguments, and how they are shown."""
+
+import dataclasses
+import math
+from typing import Any
+
+import numpy as np
+
+from hivctl.base import InputError, check_number
+
+LOG_ROOT_TWO_PI = 0.5 * math.log(2 * math.pi)
+
+
+class Setting:
+    """A dataclass that is shown as the call that makes it."""
+
+    def __repr__(self) -> str:
+        shown = []
+        for field in dataclasses.fields(self):  # type: ignore[arg-type]
+            value = getattr(self, field.name)
+            text = f"{value:.4g}" if isinstance(value, float) else repr(value)
+            if isinstance(value, np.ndarray):
+                shown.append(f"{field.name}=<{len(value)} values>")
+            elif value != field.default:
+                shown.append(f"{field.name}={text}" if field.kw_only else text)
+        return f"{type(self).__name__}({', '.join(shown)})"
+
+
+def positive(label: str, value: object) -> float:
+    """`value` as a finite float above zero."""
+    number = check_number(label, value)
+    if number <= 0:
+        raise InputError(f"{label} must be above 0, not {number:g}.")
+    return number
+
+
+def numbers(label: str, value: Any, gaps: bool = False) -> Any:
+    """One float, or a flat array of them. With `gaps`, NaN is allowed."""
+    try:
+        array = np.array(value.to_numpy(float, na_value=np.nan) if hasattr(value, "iloc") else value, dtype=float)
+    except (TypeError, ValueError) as error:
+        raise InputError(f"{label} must be a number or a list of numbers: {error}.") from None
+    if array.ndim > 1 or np.isinf(array).any() or (not gaps and np.isnan(array).any()):
+        raise InputError(f"{label} must be a finite number or a flat list of them.")
+    return array if array.ndim else float(array)
