@@ -65,7 +65,7 @@ def cascade() -> Model:
 def _add_parameters(m: Model) -> None:
     fitted, optima = "assumed; fitted to each country", "Optima HIV's default"
     for name, value, meaning, kind, source in (
-        ("beta", 0.2, "transmission, at low risk", RATE, fitted),
+        ("beta", 0.08, "transmission, at low risk", RATE, fitted),
         ("recruitment", 30_000, "turning 15", INFLOW, "assumed; follows each country's population"),
         ("mu", 0.03, "turning 50, or death from other causes", RATE, fitted),
         ("high_risk_share", 0.03, "adults at high risk", SHARE, "assumed"),
@@ -79,11 +79,11 @@ def _add_parameters(m: Model) -> None:
         ("condom_efficacy", 0.95, "protection by a condom", SHARE, optima),
         ("testing", 0.2, "diagnosis", RATE, fitted),
         ("treatment", 0.5, "starting ART, or returning to it", RATE, fitted),
-        ("dropout", 0.05, "leaving ART", RATE, "assumed"),
-        ("art_infectiousness", 0.1, "infectiousness on ART relative to untreated", RATIO, "inferred from Optima HIV"),
-        ("progression", 0.11, "progression to AIDS, untreated", RATE, fitted),
-        ("art_failure", 0.01, "progression to AIDS on ART", RATE, "assumed"),
-        ("aids_death", 0.5, "death from untreated AIDS", RATE, "assumed"),
+        ("dropout", 0.04, "leaving ART", RATE, "assumed"),
+        ("art_infectiousness", 0.07, "infectiousness on ART relative to untreated", RATIO, "inferred from Optima HIV"),
+        ("progression", 0.1, "progression to AIDS, untreated", RATE, fitted),
+        ("art_failure", 0.008, "progression to AIDS on ART", RATE, "assumed"),
+        ("aids_death", 0.35, "death from untreated AIDS", RATE, "assumed"),
         ("disruption", 0, "services lost to a shock", SHARE, "assumed"),
         ("disruption_dropout", 1, "added loss from PrEP and ART in a total shock", RATE, "assumed"),
     ):
