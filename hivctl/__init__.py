@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from hivctl import models as models
+    from hivctl.analysis import analyze as analyze
     from hivctl.base import HivctlWarning as HivctlWarning
     from hivctl.base import InputError as InputError
     from hivctl.base import SolverError as SolverError
@@ -16,6 +17,7 @@ if TYPE_CHECKING:
     from hivctl.calibration import fit as fit
     from hivctl.calibration import noise as noise
     from hivctl.calibration import priors as priors
+    from hivctl.datasets import read_data as read_data
     from hivctl.dynamics import Curve as Curve
     from hivctl.dynamics import Model as Model
     from hivctl.dynamics import ensemble as ensemble
@@ -25,11 +27,11 @@ __version__ = "0.1.0"
 
 _EXPORTS = {
     "hivctl": ["models"],
-    "hivctl.analysis": [],
+    "hivctl.analysis": ["analyze"],
     "hivctl.base": ["HivctlWarning", "InputError", "SolverError"],
     "hivctl.calibration": ["Series", "fit", "noise", "priors"],
     "hivctl.control": [],
-    "hivctl.datasets": [],
+    "hivctl.datasets": ["read_data"],
     "hivctl.dynamics": ["Curve", "Model", "ensemble", "simulate"],
     "hivctl.planning": [],
     "hivctl.report": [],

@@ -8,7 +8,9 @@ import typer
 
 import hivctl
 from hivctl.base import HivctlWarning, InputError, SolverError
+from hivctl.cli._analyze import analyze
 from hivctl.cli._console import BAD_INPUT, INTERRUPTED, UNTRUSTED, note
+from hivctl.cli._data import data
 
 # Commands import the numerical layers inside their bodies, which keeps --help instant.
 app = typer.Typer(
@@ -18,6 +20,8 @@ app = typer.Typer(
     no_args_is_help=True,
     context_settings={"help_option_names": ["-h", "--help"]},
 )
+app.command()(data)
+app.command()(analyze)
 
 
 def _show_version(asked: bool) -> None:

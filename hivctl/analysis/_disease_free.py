@@ -1,0 +1,97 @@
+"""The state in which a population settles without infection, for many sets of parameters at once."""
+
+import casadi as ca
+import numpy as np
+
+from hivctl.analysis._field import Field
+from hivctl.analysis._rows import over_rows, pick, solve
+from hivctl.base import InputError
+
+_MOST_STEPS = 300
+
+
+class DiseaseFree:
+    """Follows the uninfected compartments from the start with ever longer implicit Euler steps.
+
+    Short steps keep to the rest point that the population really approaches; long ones are Newton's method.
+    """
+
+    def __init__(self, field: Field) -> None:
+        self.field, self.healthy = field, np.flatnonzero(~field.infected)
+        self.u, sick = pick(field.x, self.healthy), pick(field.x, np.flatnonzero(field.infected))
+        self.laws = field.laws_among(~field.infected)
+        self.start = pick(field.naive, self.healthy)
+        self.rhs = ca.substitute(pick(field.rhs, self.healthy), sick, ca.SX.zeros(sick.shape))
+        self.equations = self.laws.close(self.rhs, self.u - self.start)
+        self._start = over_rows([field.p], [self.start])
+        self._linearised = over_rows([self.u, field.p], [self.equations], [ca.jacobian(self.equations, self.u)])
+
+    def states(self, values: np.ndarray) -> np.ndarray:
+        """(row, state), with NaN in each row that has no disease-free state."""
+        x = self._settled(values)
+        gain, loss = self.field.flux(x, values)
+        arrivals = np.nan_to_num(gain + loss)[:, self.field.infected].any(axis=1)
+        x[arrivals | (~x.any(axis=1) & bool(self.healthy.size))] = np.nan
+        return x
+
+    def slopes(self, x: np.ndarray, values: np.ndarray) -> np.ndarray:
+        """(row, state, parameter): how the disease-free state moves with each parameter."""
+        field = self.field
+        by_state, by_parameter = field.compile(matrices=[ca.jacobian(self.equations, v) for v in (self.u, field.p)])(
+            x, values
+        )
+        slopes = np.zeros((*x.shape, len(field.parameters)))
+        slopes[:, self.healthy] = -solve(by_state, by_parameter)
+        return slopes
+
+    def failure(self, values: np.ndarray) -> InputError:
+        """Why one set of values has no disease-free state."""
+        x, name = self._settled(values[None])[0], self.field.model.name
+        moving = np.nan_to_num(sum(self.field.flux(np.nan_to_num(x), values))) * self.field.infected
+        if moving.any():
+            cause = f"people enter or leave {self.field.states[moving.argmax()]!r} even when nobody is infected"
+            remedy = "Set that flow to zero to analyse the rest"
+        elif not np.isfinite(self._linearised(self.field.size[self.healthy], values)[0]).all():
+            cause, remedy = "a rate is not a finite number", "Look for a division by a parameter that is zero"
+        elif np.isnan(x).any():
+            cause = "without infection its population never settles at a size of zero or more"
+            remedy = "Give it a death rate above zero, or births in proportion to N"
+        else:
+            cause, remedy = (
+                "without infection its population is or becomes empty",
+                "Give it recruitment or start values",
+            )
+        return InputError(f"Model {name!r} has no disease-free state, and so no R0: {cause}. {remedy}.")
+
+    def _settled(self, values: np.ndarray) -> np.ndarray:
+        x = np.zeros((len(values), len(self.field.states)))
+        if self.healthy.size:
+            with np.errstate(all="ignore"):
+                x[:, self.healthy] = self._relax(values)
+        # What is left in a compartment that nothing feeds is rounding error.
+        cleared = np.where(x < 1e-13 * x.max(axis=1, keepdims=True), 0, x)
+        return np.where(self.field.flux(cleared, values)[0] > 0, x, cleared).clip(0)
+
+    def _relax(self, values: np.ndarray) -> np.ndarray:
+        u = self._start(values)[0].copy()
+        first = u.max(axis=1)
+        inertia = np.diag(~np.isin(np.arange(u.shape[1]), self.laws.pivots))
+        fastest = np.abs(self._linearised(u, values)[1] * inertia).max(axis=(1, 2))
+        fastest = np.where(fastest > 0, fastest, 1.0)
+        step, result, live = np.ones(len(u)), np.full(u.shape, np.nan), np.arange(len(u))
+        for _ in range(_MOST_STEPS):
+            old = u[live]
+            residual, jacobian = self._linearised(old, values[live])
+            change = solve(inertia * (fastest / step)[live, None, None] - jacobian, residual[..., None])[..., 0]
+            new, top = old + change, old.max(axis=1, keepdims=True)
+            fine = ((new >= -1e-13 * top) & ((new <= 100 * top) | (top == 0))).all(axis=1)
+            u[live[fine]] = new[fine]
+            step[live] = np.minimum(step[live] * np.where(fine, 10, 0.2), 1e16)
+            done = fine & (step[live] > 1e10) & (np.abs(change) <= 1e-10 * np.abs(new) + 1e-15 * top).all(axis=1)
+            result[live[done]] = new[done]
+            extinct = fine & (new.max(axis=1) < 1e-30 * first[live])
+            result[live[extinct]] = 0
+            live = live[~done & ~extinct & (step[live] > 1e-30)]
+            if not live.size:
+                break
+        return result

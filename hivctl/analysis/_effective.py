@@ -1,0 +1,101 @@
+"""The effective reproduction number: infections caused by one case, were everything to stay as it is now."""
+
+import casadi as ca
+import numpy as np
+from numpy.typing import ArrayLike
+
+from hivctl.analysis import _structure as structure
+from hivctl.analysis._reproduction import spectral_radius
+from hivctl.analysis._rows import TRACE, over_rows, pattern, pick
+from hivctl.dynamics import System
+
+_SQUARINGS = 16
+
+
+def next_generation(system: System) -> tuple[ca.SX, ca.SX]:
+    """F and V at any state, as expressions of the system's x, t and p.
+
+    They hold rates per infected person, so F - V times the infected gives their rate of change, and the
+    spectral radius of F V^-1 is R0 at the disease-free state and 1 at an endemic one.
+    """
+    model = system.model
+    structure.check_epidemic(model)
+    acting = structure.acting_states(system)
+    sick = [system.states[k] for k in acting if model.compartments[system.states[k]].infected]
+    new, transfers = ca.SX(len(sick), len(sick)), ca.SX(len(sick), len(sick))
+    for flow, rate in zip(model.flows, ca.vertsplit(system.rates), strict=True):
+        if flow.source in sick:
+            source = sick.index(flow.source)
+            per_head = _per_head(rate, model[flow.source])
+            transfers[source, source] += per_head
+            if flow.target in sick and not flow.infection:
+                transfers[sick.index(flow.target), source] -= per_head
+        if flow.target in sick and (flow.infection or flow.source not in sick):
+            causes = [k for k, name in enumerate(sick) if name != flow.source]
+            row = _per_head(rate, ca.vertcat(*(model[sick[k]] for k in causes)))
+            matrix, sign = (new, 1) if flow.infection else (transfers, -1)
+            matrix[sick.index(flow.target), causes] += sign * row
+    plausible = np.clip(structure.scatter(np.full(len(system.free), 0.5), 1, 0.5)[0], *system.limits())
+    if structure.scales_freely(system, acting, plausible, max(system.breaks(-np.inf, np.inf), default=0.0)):
+        transfers += ca.SX.eye(len(sick)) * ca.sum1(pick(system.rhs, acting)) / ca.sum1(pick(system.x, acting))
+    carriers = structure.transmitting(new, transfers).tolist()
+    return ca.sparsify(new[carriers, carriers]), ca.sparsify(transfers[carriers, carriers])
+
+
+def effective_number(system: System) -> ca.SX:
+    """The effective reproduction number as one smooth expression of x, t and p, for use in a constraint."""
+    new, transfers = next_generation(system)
+    born = np.flatnonzero(pattern(new).any(axis=1)).tolist()
+    if not born:
+        return ca.SX(0)
+    generation = new[born, :] @ ca.solve(transfers, ca.SX.eye(new.shape[0])[:, born])
+    if len(born) == 1:
+        return generation
+    # A high power of K + I points along K's leading eigenvector, even if K alternates as host and vector do.
+    power = generation + ca.SX.eye(len(born))
+    for _ in range(_SQUARINGS):
+        power = power @ power
+        power /= ca.sum1(ca.sum2(power))
+    return ca.sum1(ca.sum2(generation @ power))
+
+
+def effective_numbers(system: System, states: ArrayLike, times: ArrayLike, values: ArrayLike = ()) -> np.ndarray:
+    """The effective reproduction number for states (..., state), times (...) and free values (..., name).
+
+    The leading axes broadcast: states (draw, time, state) go with times (time) and values (draw, 1, name).
+    """
+    evaluate = over_rows([system.x, system.t, system.p], matrices=next_generation(system))
+    x = np.maximum(np.asarray(states, dtype=float), TRACE)
+    new, transfers = evaluate(x, np.asarray(times, dtype=float)[..., None], np.asarray(values, dtype=float))
+    stack = (int(np.prod(new.shape[:-2])), *new.shape[-2:])
+    return spectral_radius(new.reshape(stack), transfers.reshape(stack)).reshape(new.shape[:-2])
+
+
+def _per_head(rate: ca.SX, people: ca.SX) -> ca.SX:
+    """A row c with rate = c @ people, for a rate that is zero without them.
+
+    The plain derivative would not do: that of beta S I / N also counts what I adds to N.
+    """
+
+    def vanishes(part: ca.SX) -> bool:
+        return ca.substitute(part, people, ca.SX.zeros(people.shape)).is_zero()
+
+    def split(part: ca.SX) -> ca.SX:
+        slope = ca.jacobian(part, people)
+        if not ca.depends_on(slope, people):
+            return slope
+        a, b = part.dep(0), part.dep(part.n_dep() - 1)
+        if part.op() == ca.OP_MUL and (vanishes(a) or vanishes(b)):
+            return split(a) * b if vanishes(a) else a * split(b)
+        if part.op() == ca.OP_DIV and vanishes(a):
+            return split(a) / b
+        if part.op() in (ca.OP_ADD, ca.OP_SUB) and vanishes(a) and vanishes(b):
+            return split(a) + split(b) if part.op() == ca.OP_ADD else split(a) - split(b)
+        if part.op() in (ca.OP_NEG, ca.OP_TWICE):
+            return split(a) * (-1 if part.op() == ca.OP_NEG else 2)
+        # Otherwise the rate is shared among the people as its slopes are at the outset.
+        onset = ca.substitute(slope, people, ca.SX.ones(people.shape) * TRACE)
+        linear = onset @ people
+        return onset * ca.if_else(ca.fabs(linear) > 1e-12, part / linear, 1)
+
+    return split(rate)

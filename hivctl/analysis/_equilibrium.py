@@ -1,0 +1,130 @@
+"""One equilibrium and its local stability."""
+
+from dataclasses import dataclass
+from fractions import Fraction
+
+import casadi as ca
+import numpy as np
+import pandas as pd
+
+from hivctl.analysis._field import Field
+from hivctl.analysis._reproduction import Reproduction
+from hivctl.analysis._rows import TRACE, over_rows, pick, solve
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Equilibrium:
+    """`eigenvalues` start with the largest real part, and leave out the zero of each conserved total.
+
+    `hyperbolic` is false where one lies on the imaginary axis, so that they alone do not decide `stable`.
+    """
+
+    state: dict[str, float]
+    endemic: bool
+    stable: bool
+    hyperbolic: bool
+    prevalence: float
+    eigenvalues: np.ndarray
+    jacobian: pd.DataFrame
+
+    def __repr__(self) -> str:
+        return f"<{self.label}: {', '.join(f'{name} {value:.6g}' for name, value in self.state.items())}>"
+
+    @property
+    def label(self) -> str:
+        """Its kind and stability, in words."""
+        stability = "stable" if self.stable else "unstable"
+        if not self.hyperbolic and self.eigenvalues[0].real <= tolerance(self.eigenvalues):
+            stability = f"marginally {stability}"
+        return f"{'endemic' if self.endemic else 'disease-free'}, {stability}"
+
+    @property
+    def polynomial(self) -> np.ndarray:
+        """Coefficients of the characteristic polynomial, from the highest power, whose own is 1."""
+        return np.atleast_1d(np.poly(self.eigenvalues)).real
+
+    @property
+    def routh_hurwitz(self) -> np.ndarray:
+        """The Hurwitz determinants. All are positive if and only if every eigenvalue has a negative real part."""
+        # Exact fractions, since the Routh array cancels badly in floating point.
+        coefficients = [Fraction(c) for c in self.polynomial]
+        upper, lower = coefficients[::2], [*coefficients[1::2], Fraction(0)]
+        minors, product = np.zeros(len(coefficients) - 1), 1.0
+        for k in range(len(minors)):
+            if not lower[0]:
+                minors[k:] = [_hurwitz_minor(self.polynomial, order + 1) for order in range(k, len(minors))]
+                break
+            minors[k] = product = product * float(lower[0])
+            row = [a - upper[0] * b / lower[0] for a, b in zip(upper[1:], lower[1:], strict=False)]
+            upper, lower = lower, [*row, Fraction(0), Fraction(0)]
+        return minors
+
+
+def _hurwitz_minor(polynomial: np.ndarray, order: int) -> float:
+    index = 2 * np.arange(order) - np.arange(order)[:, None] + 1
+    return float(np.linalg.det(np.pad(polynomial, order)[index + order]))
+
+
+def tolerance(eigenvalues: np.ndarray) -> float:
+    """Real parts smaller than this are rounding error."""
+    return 1e-12 * np.abs(eigenvalues).max(initial=0.0) + 1e-40
+
+
+def spectrum(field: Field, x: np.ndarray, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The Jacobian at a state, and its eigenvalues among states with the same totals."""
+    (jacobian,) = field.jacobian(np.maximum(x, TRACE), values)
+    jacobian = np.where(np.abs(jacobian) < 1e-60, 0, np.nan_to_num(jacobian))
+    eigenvalues = np.linalg.eigvals(field.laws.restrict(jacobian))
+    return jacobian, eigenvalues[np.lexsort((-eigenvalues.imag, -eigenvalues.real))]
+
+
+def describe(field: Field, x: np.ndarray, values: np.ndarray, if_marginal: bool = False) -> Equilibrium:
+    """`if_marginal` is its stability should the leading eigenvalue have no real part."""
+    jacobian, eigenvalues = spectrum(field, x, values)
+    noise = max(tolerance(eigenvalues), 1e-14 * np.abs(jacobian.diagonal()).max())
+    eigenvalues = np.where(np.abs(eigenvalues.real) <= noise, eigenvalues - eigenvalues.real, eigenvalues)
+    leading = eigenvalues.real.max(initial=-np.inf)
+    return Equilibrium(
+        state=_whole_state(field, x, values),
+        endemic=bool(x[field.infected].any()),
+        stable=bool(leading < 0 or (leading == 0 and if_marginal)),
+        hyperbolic=bool(eigenvalues.real.all()),
+        prevalence=float(x[field.infected].sum() / (x.sum() or 1.0)),
+        eigenvalues=eigenvalues,
+        jacobian=pd.DataFrame(jacobian, index=field.states, columns=field.states),
+    )
+
+
+def _whole_state(field: Field, x: np.ndarray, values: np.ndarray) -> dict[str, float]:
+    """A compartment that only counts is given as 0 while nothing enters it. Otherwise it has no value to give."""
+    system, state = field.system, dict(zip(field.states, map(float, x), strict=True))
+    if len(state) == len(system.states):
+        return state
+    whole = np.array([state.get(name, 0.0) for name in system.states])
+    (change,) = over_rows([system.x, field.p], [field.freeze(system.rhs)])(whole, values)
+    return {n: state.get(n, 0.0) for n, rate in zip(system.states, change, strict=True) if n in state or not rate}
+
+
+def centre_manifold(reproduction: Reproduction, values: np.ndarray) -> tuple[float, np.ndarray] | None:
+    """Castillo-Chavez and Song's a, and their b for each parameter, where R0 is 1.
+
+    The right null vector w sums to 1 over the carriers, and the left one has v @ w = 1. There is no answer if
+    zero is not a simple eigenvalue, as in an epidemic that nothing replenishes.
+    """
+    field, carriers, mode = reproduction.field, reproduction.carriers, reproduction.mode(values[None])
+    jacobian, eigenvalues = spectrum(field, mode.x[0], values)
+    if (np.abs(eigenvalues) <= 1e-10 * np.abs(jacobian.diagonal()).max()).sum() > 1:
+        return None
+    right, others = np.zeros(len(field.states)), np.setdiff1d(np.arange(len(field.states)), carriers)
+    right[carriers] = mode.right[0]
+    rows = np.vstack([jacobian[others], field.laws.weights])
+    size = np.abs(rows[:, others]).max(axis=1, keepdims=True, initial=1e-300)
+    rows = rows / size
+    q, r = np.linalg.qr(rows[:, others])
+    right[others] = -solve(r, q.T @ (rows @ right)[:, None])[:, 0]
+    overlap = mode.left[0] @ mode.right[0]
+    curvature = ca.dot(ca.SX(ca.DM(mode.left[0] / overlap)), pick(field.rhs, carriers))
+    for _ in range(2):
+        curvature = ca.jtimes(curvature, field.x, ca.SX(ca.DM(right)))
+    (a,) = field.compile([curvature])(reproduction.seeded(mode.x[0]), values)
+    return float(a[0]), reproduction.gradient(mode, values[None])[0] / overlap

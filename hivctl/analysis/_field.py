@@ -1,0 +1,128 @@
+"""A model at one moment, as the autonomous system that all of the analysis works on."""
+
+from collections.abc import Sequence
+from functools import cached_property
+
+import casadi as ca
+import numpy as np
+import pandas as pd
+
+from hivctl.analysis import _structure as structure
+from hivctl.analysis._rows import Rows, over_rows, pick
+from hivctl.base import InputError, check_number
+from hivctl.dynamics import Curve, Model, Params, System
+
+
+def settle(model: Model, params: Params | None, draws: pd.DataFrame, at: float | None) -> pd.DataFrame:
+    """The draws, with a further column for each parameter that is a number or is frozen into one at time `at`.
+
+    A parameter written in terms of other parameters or of the state gets no column, and keeps its formula.
+    """
+    system = System(model, params, list(draws))
+    for name, lower, upper in zip(draws, *system.limits(), strict=True):
+        for extreme in (draws[name].min(), draws[name].max()):
+            check_number(f"Parameter {name!r}", extreme, lower, upper)
+    if at is None and ca.depends_on(system.rhs, system.t):
+        moving = [name for name in model.parameters if ca.depends_on(system.substitute(model[name]), system.t)]
+        raise InputError(
+            f"{f'Parameter {moving[0]!r}' if moving else 'A rate'} changes in time, and R0 and equilibria need "
+            "constant rates. Give it a number, or freeze the model at one time with at= (--at)."
+        )
+
+    def stands_alone(name: str) -> bool:
+        value = system.params.get(name, model.parameters[name].value)
+        if isinstance(value, Curve):
+            return not any(knot in model.parameters for knot in value.names)
+        return not isinstance(value, ca.SX) or all(ca.is_equal(symbol, model.t) for symbol in ca.symvar(value))
+
+    names = [name for name in model.parameters if name in draws or stands_alone(name)]
+    formulas = system.substitute(ca.vertcat(ca.SX(0, 1), *(model[name] for name in names)))
+    time = np.array([0.0 if at is None else check_number("at", at)])
+    (values,) = over_rows([system.t, system.p], [formulas])(time, draws.to_numpy(dtype=float))
+    others = draws.drop(columns=names, errors="ignore").reset_index(drop=True)
+    return pd.concat([pd.DataFrame(values, columns=names), others], axis=1)
+
+
+class Field:
+    """x' = rhs(x, p), where x leaves out compartments that only count and p holds the columns of `values`.
+
+    If `proportions`, x sums to 1 and growth of the whole population dilutes each compartment. The structure
+    found (conserved totals, proportions) is that which holds for all rows of `values`.
+    """
+
+    def __init__(self, model: Model, params: Params | None, values: pd.DataFrame, at: float | None) -> None:
+        self.system = system = System(model, params, list(values))
+        structure.check_epidemic(model)
+        self.model, self.p, self.parameters, self.at = model, system.p, list(values), at
+        self.values = values.to_numpy(dtype=float)
+        self.typical = self.values[np.linspace(0, len(values) - 1, min(len(values), 9)).astype(int)]
+        acting = structure.acting_states(system)
+        self.x, self.states = pick(system.x, acting), [system.states[k] for k in acting]
+        self.infected = np.array([model.compartments[name].infected for name in self.states])
+        self.proportions = all(structure.scales_freely(system, acting, row, at or 0.0) for row in self.typical[::4])
+
+        self.moves = structure.stoichiometry(model)[acting]
+        self.rates = self.freeze(system.rates)
+        self.rhs, self.growth = self.freeze(pick(system.rhs, acting)), ca.SX(0)
+        self.start = self.freeze(pick(system.x0, acting))
+        self.naive = self.freeze(pick(structure.before_infection(model, system.x0), acting))
+        if self.proportions:
+            self.growth = ca.sum1(self.rhs) / ca.sum1(self.x)
+            self.rhs -= self.growth * self.x
+            self.start, self.naive = _shares(self.start, ~self.infected), _shares(self.naive, ~self.infected)
+        self.gain, self.loss = self._gain_and_loss()
+
+    @classmethod
+    def of(cls, model: Model, params: Params | None, at: float | None, draws: pd.DataFrame | None = None) -> "Field":
+        """The field for one set of values, or for each row of `draws`."""
+        return cls(model, params, settle(model, params, pd.DataFrame(index=[0]) if draws is None else draws, at), at)
+
+    def freeze(self, expression: ca.SX) -> ca.SX:
+        """An expression of the system's x, t and p, at this field's time."""
+        return ca.substitute(expression, self.system.t, ca.SX(self.at or 0.0))
+
+    def compile(self, vectors: Sequence[ca.SX] = (), matrices: Sequence[ca.SX] = ()) -> Rows:
+        """Expressions as a function of x and p."""
+        return over_rows([self.x, self.p], vectors, matrices)
+
+    @cached_property
+    def flux(self) -> Rows:
+        """(x, p) to what each state gains and loses in unit time."""
+        return self.compile([self.gain, self.loss])
+
+    @cached_property
+    def jacobian(self) -> Rows:
+        """(x, p) to the Jacobian."""
+        return self.compile(matrices=[ca.jacobian(self.rhs, self.x)])
+
+    @cached_property
+    def size(self) -> np.ndarray:
+        """A rough scale for each state, from the start values."""
+        (start,) = over_rows([self.p], [self.start])(self.typical[0])
+        for name, value in zip(self.states, start, strict=True):
+            check_number(f"The start value of {name!r}", value, 0)
+        return np.where((start > 0) & ~self.infected, start, start.sum() or 1.0)
+
+    @cached_property
+    def laws(self) -> structure.Laws:
+        """The totals that never change."""
+        return self.laws_among(np.ones(len(self.states), dtype=bool))
+
+    def laws_among(self, occupied: np.ndarray) -> structure.Laws:
+        """The totals of the occupied states that never change while the others are empty."""
+        x = structure.scatter(self.size, 3 * len(self.states) + 20) * occupied
+        gain, loss = self.flux(x, np.resize(self.typical, (len(x), len(self.parameters))))
+        return structure.find_laws((gain - loss)[:, occupied], (gain + loss)[:, occupied])
+
+    def _gain_and_loss(self) -> tuple[ca.SX, ca.SX]:
+        """Both are never negative: a flow whose rate is below zero counts as running the other way."""
+        arrives, leaves = (ca.sparsify(ca.DM((self.moves == sign).astype(float))) for sign in (1, -1))
+        forward, backward = ca.fmax(self.rates, 0), ca.fmax(-self.rates, 0)
+        gain = arrives @ forward + leaves @ backward + ca.fmax(-self.growth, 0) * self.x
+        loss = leaves @ forward + arrives @ backward + ca.fmax(self.growth, 0) * self.x
+        return gain, loss
+
+
+def _shares(state: ca.SX, fallback: np.ndarray) -> ca.SX:
+    total = ca.sum1(state)
+    return ca.if_else(total > 0, state / total, ca.DM(fallback / max(fallback.sum(), 1)))

@@ -1,0 +1,157 @@
+"""R0 as the spectral radius of the next-generation matrix, with its exact derivatives."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import casadi as ca
+import numpy as np
+import pandas as pd
+
+from hivctl.analysis._disease_free import DiseaseFree
+from hivctl.analysis._field import Field
+from hivctl.analysis._rows import TRACE, Rows, over_rows, pick, solve
+from hivctl.analysis._structure import transmitting
+from hivctl.base import InputError, warn
+from hivctl.dynamics import Model, Params, draw_table, settable_names
+
+
+@dataclass(frozen=True)
+class Mode:
+    """The leading solution of F right = r0 V right, by row, with `left @ V @ right` equal to 1."""
+
+    x: np.ndarray
+    r0: np.ndarray
+    left: np.ndarray
+    right: np.ndarray
+
+
+def spectral_radius(new: np.ndarray, transfers: np.ndarray) -> np.ndarray:
+    """That of F V^-1 for each row. It is infinite where infection never ends, and NaN where F or V is."""
+    radius = np.full(len(new), np.nan)
+    rows = np.flatnonzero(np.isfinite(new + transfers).all(axis=(1, 2)))
+    radius[rows] = np.inf if new.shape[1] else 0.0
+    if new.shape[1]:
+        exits = np.linalg.eigvals(transfers[rows]).real
+        rows = rows[exits.min(axis=1) > np.maximum(1e-14 * exits.max(axis=1), 1e-40)]
+        radius[rows] = np.abs(np.linalg.eigvals(solve(transfers[rows], new[rows]))).max(axis=1)
+    # Such extremes come only from the trace of infection at which F is taken, in a rate like I**2 or sqrt(I).
+    return np.where(radius < 1e-30, 0.0, np.where(radius > 1e15, np.inf, radius))
+
+
+class Reproduction:
+    """F and V over `carriers`, the infected states from which a new infection can follow."""
+
+    def __init__(self, field: Field) -> None:
+        self.field, self.disease_free = field, DiseaseFree(field)
+        self.is_infection = np.array([flow.infection for flow in field.model.flows])
+        self.arrivals = (field.moves > 0) * self.is_infection
+        self.new = ca.sparsify(ca.DM(self.arrivals.astype(float))) @ field.rates
+        sick = np.flatnonzero(field.infected)
+        self.carriers = sick[transmitting(*map(self._without_infection, self._linearise(sick)))]
+        self.F, self.V = self._linearise(self.carriers)
+        self._matrices = field.compile(matrices=[self.F, self.V])
+
+    def matrices(self, x: np.ndarray, values: np.ndarray) -> list[np.ndarray]:
+        """F and V at disease-free states."""
+        return [np.where(np.abs(m) < 1e-60, 0, m) for m in self._matrices(self.seeded(x), values)]
+
+    def seeded(self, x: np.ndarray) -> np.ndarray:
+        """Disease-free states with a trace of infection."""
+        return x + TRACE * self.field.infected
+
+    def numbers(self, values: np.ndarray) -> np.ndarray:
+        """R0 for each row: NaN where there is no disease-free state."""
+        x = self.disease_free.states(values)
+        return np.where(np.isnan(x).any(axis=1), np.nan, spectral_radius(*self.matrices(x, values)))
+
+    def failure(self, values: np.ndarray) -> InputError:
+        """Why one set of values has no finite R0."""
+        x = self.disease_free.states(values[None])[0]
+        if np.isnan(x).any():
+            return self.disease_free.failure(values)
+        new, transfers = self.matrices(x, values)
+        if np.isfinite(new + transfers).all() and np.abs(new).max() < 1e15:
+            rates, vectors = np.linalg.eig(transfers)
+            stuck = self.field.states[self.carriers[np.abs(vectors[:, rates.real.argmin()]).argmax()]]
+            return InputError(
+                f"R0 is infinite, because infection in {stuck!r} never ends (V is singular or unstable). Give that "
+                "compartment a way out at a rate above zero, and mark all new infections with model.infection."
+            )
+        return InputError(
+            "R0 is undefined, because a rate has no finite slope at the disease-free state. "
+            "Look for a division by zero, or a power of an infected compartment below 1."
+        )
+
+    def mode(self, values: np.ndarray) -> Mode:
+        """For rows that all have a finite R0."""
+        x = self.disease_free.states(values)
+        new, transfers = self.matrices(x, values)
+        r0 = spectral_radius(new, transfers)
+        if not self.carriers.size:
+            return Mode(x, r0, *np.empty((2, len(x), 0)))
+        # Inverse iteration from a positive vector gives vectors that are never negative, even if strains tie.
+        shifted = np.where(r0 > 0, r0 * (1 + 1e-11), 1.0)[:, None, None] * transfers - new
+        right = left = np.ones((*new.shape[:2], 1))
+        for _ in range(4):
+            right = solve(shifted, transfers @ right)
+            left = solve(shifted.mT, transfers.mT @ left)
+            right, left = (v / v.sum(axis=1, keepdims=True) for v in (right, left))
+        return Mode(x, r0, (left / (left.mT @ transfers @ right))[..., 0], right[..., 0])
+
+    def gradient(self, mode: Mode, values: np.ndarray) -> np.ndarray:
+        """(row, parameter): the derivative of R0, through the disease-free state as well."""
+        by_state, by_parameter = self._slopes(self.seeded(mode.x), values, mode.left, mode.right, mode.r0[:, None])
+        by_state = np.where(self.field.infected, 0, by_state)
+        return by_parameter + np.einsum("rs,rsp->rp", by_state, self.disease_free.slopes(mode.x, values))
+
+    def elasticities(self, mode: Mode, values: np.ndarray) -> np.ndarray:
+        """(row, parameter). They are zero where R0 or the parameter is."""
+        with np.errstate(all="ignore"):
+            found = self.gradient(mode, values) * values / mode.r0[:, None]
+        return np.where((values == 0) | (mode.r0[:, None] == 0) | (np.abs(found) < 1e-12), 0.0, found)
+
+    def parts(self, mode: Mode, values: np.ndarray) -> np.ndarray:
+        """(row, flow, carrier): the part of R0 that each carrier causes through each flow."""
+        slopes = ca.jacobian(self.field.rates, pick(self.field.x, self.carriers))
+        (per_head,) = self.field.compile(matrices=[slopes])(self.seeded(mode.x), values)
+        parts = (mode.left @ self.arrivals[self.carriers])[..., None] * per_head * mode.right[:, None]
+        return np.where(self.is_infection[:, None] & (np.abs(parts) > 1e-30), parts, 0.0)
+
+    @cached_property
+    def _slopes(self) -> Rows:
+        x, p = self.field.x, self.field.p
+        left, right, r0 = ca.SX.sym("left", len(self.carriers)), ca.SX.sym("right", len(self.carriers)), ca.SX.sym("r0")
+        balance = ca.dot(left, (self.F - r0 * self.V) @ right)
+        return over_rows([x, p, left, right, r0], [ca.gradient(balance, x), ca.gradient(balance, p)])
+
+    def _linearise(self, states: np.ndarray) -> list[ca.SX]:
+        x = pick(self.field.x, states)
+        return [ca.jacobian(pick(rates, states), x) for rates in (self.new, self.new - self.field.rhs)]
+
+    def _without_infection(self, expression: ca.SX) -> ca.SX:
+        sick = pick(self.field.x, np.flatnonzero(self.field.infected))
+        return ca.substitute(expression, sick, ca.SX.zeros(sick.shape))
+
+
+def model_columns(model: Model, params: Params | None, draws: pd.DataFrame) -> pd.DataFrame:
+    """The columns of a fit's draws that the model knows. The others belong to its noise."""
+    table = draw_table(draws)
+    return table[[name for name in settable_names(model, params) if name in table]]
+
+
+def reproduction_numbers(
+    model: Model, params: Params | None, draws: pd.DataFrame, at: float | None = None
+) -> np.ndarray:
+    """R0 for each row of `draws`, with whatever changes in time frozen at time `at`.
+
+    Columns that the model does not know are ignored. A row with no finite R0 is NaN, with a warning.
+    """
+    field = Field.of(model, params, at, model_columns(model, params, draws))
+    reproduction = Reproduction(field)
+    r0 = reproduction.numbers(field.values)
+    if (failed := ~np.isfinite(r0)).any():
+        reason = reproduction.failure(field.values[failed.argmax()])
+        if failed.all():
+            raise reason
+        warn(f"{failed.sum()} of {len(r0)} draws have no R0. {reason}")
+    return np.where(failed, np.nan, r0)

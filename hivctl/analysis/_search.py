@@ -1,0 +1,136 @@
+"""Finding every non-negative equilibrium, by Newton's method from many starts.
+
+The unknowns are logarithms of the occupied states, and each equation is log(gain / loss) = 0. That keeps
+states positive, treats all orders of magnitude alike, and removes the disease-free solution, which would
+otherwise attract most starts. Equilibria with empty compartments are sought on each face in turn.
+"""
+
+from functools import cached_property
+
+import casadi as ca
+import numpy as np
+
+from hivctl.analysis._field import Field
+from hivctl.analysis._rows import Rows, solve
+from hivctl.analysis._structure import scatter
+
+_STARTS = 48
+_MOST_FACES = 64
+_MOST_STEPS = 60
+_LONGEST_STEP = 3.0
+# Equilibria whose logarithms all agree this closely are one.
+SAME = 1e-5
+
+
+class Search:
+    """A face is a mask of the states that are occupied."""
+
+    def __init__(self, field: Field) -> None:
+        self.field = field
+        _, loss = field.flux(field.size, field.typical[len(field.typical) // 2])
+        turnover = loss / field.size
+        # Added to both sides, a slow turnover changes no root and keeps both logarithms finite.
+        slow = 1e-3 * turnover[turnover > 0].min(initial=1.0) * field.x
+        weights = field.laws.weights
+        plus, minus = (ca.sparsify(ca.DM(w.clip(0))) for w in (weights, -weights))
+        more = ca.vertcat(field.gain + slow, plus @ field.x + minus @ field.start)
+        less = ca.vertcat(field.loss + slow, minus @ field.x + plus @ field.start)
+        self.balance = ca.log((more + 1e-300) / (less + 1e-300))
+        self._linearised = field.compile([self.balance], [ca.jacobian(self.balance, field.x)])
+        self.complete = True
+
+    @cached_property
+    def by_parameter(self) -> Rows:
+        """(x, p) to the derivatives of the equations by the parameters."""
+        return self.field.compile(matrices=[ca.jacobian(self.balance, self.field.p)])
+
+    def equations(self, face: np.ndarray) -> np.ndarray:
+        """Which of the equations apply on a face."""
+        return np.concatenate([face, np.ones(len(self.field.laws.pivots), dtype=bool)])
+
+    def linearise(self, logs: np.ndarray, face: np.ndarray, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The equations on a face, and their derivatives by the logarithms."""
+        x, rows = expand(logs, face), self.equations(face)
+        residual, jacobian = self._linearised(x, values)
+        return residual[..., rows], jacobian[..., rows, :][..., face] * x[..., None, face]
+
+    def faces(self, values: np.ndarray) -> list[np.ndarray]:
+        """Sets of compartments that can be occupied while all others stay empty: one strain alone, say."""
+        count = len(self.field.states)
+        seeds = self._fill(np.vstack([np.ones(count), np.zeros(count), np.eye(count)]).astype(bool), values)
+        found = {face.tobytes(): face for face in seeds}
+        basic = fresh = np.array(list(found.values()))
+        while len(fresh) and len(found) <= _MOST_FACES:
+            unions = self._fill(np.unique((fresh[:, None] | basic).reshape(-1, count), axis=0), values)
+            new = {face.tobytes(): face for face in unions if face.tobytes() not in found}
+            found, fresh = found | new, np.array(list(new.values()))
+        self.complete &= len(found) <= _MOST_FACES
+        return list(found.values())[:_MOST_FACES]
+
+    def find(self, values: np.ndarray, disease_free: np.ndarray) -> list[np.ndarray]:
+        """Every isolated equilibrium found, other than the given disease-free one, in order of infection."""
+        field, found = self.field, []
+        size = np.where(disease_free > 0, disease_free, np.nan_to_num(disease_free).sum() or field.size)
+        for face in self.faces(values):
+            starts = self._starts(size, face) if face[field.infected].any() else np.log(scatter(3 * size[face], 8))
+            logs = self.polish(starts, face, values)
+            for x in expand(logs[np.isfinite(logs).all(axis=1)], face):
+                if not any(np.allclose(x, other, rtol=SAME, atol=0) for other in (disease_free, *found)):
+                    found.append(x)
+        return sorted(found, key=lambda x: x[field.infected].sum())
+
+    def polish(self, logs: np.ndarray, face: np.ndarray, values: np.ndarray) -> np.ndarray:
+        """Damped Newton's method from each row of `logs`. A row that reaches no isolated root becomes infinite."""
+        if not face.any():
+            at_rest = (np.abs(self.linearise(logs[:1], face, values)[0]) < 1e-9).all()
+            return logs[: int(at_rest and not np.any(self.field.flux(face * 0.0, values)))]
+        values = np.broadcast_to(values, (len(logs), values.shape[-1]))
+        logs, result, live = logs.copy(), np.full(logs.shape, np.inf), np.arange(len(logs))
+        radius, last = np.full(len(logs), _LONGEST_STEP), np.zeros(logs.shape)
+        with np.errstate(all="ignore"):
+            for _ in range(_MOST_STEPS):
+                residual, jacobian = self.linearise(logs[live], face, values[live])
+                step = -least_squares(jacobian, residual)
+                length = np.abs(step).max(axis=1)
+                # A step that undoes the last one shows that both were too long.
+                turned = (step * last[live]).sum(axis=1) < 0
+                radius[live] = np.minimum(radius[live] * np.where(turned, 0.5, 1.3), _LONGEST_STEP)
+                last[live] = step * np.minimum(1, radius[live] / length)[:, None]
+                logs[live] += last[live]
+                done = (length < 1e-7) & (np.abs(residual).max(axis=1) < 1e-9)
+                if done.any():
+                    isolated = live[done][np.linalg.svd(jacobian[done], compute_uv=False)[:, -1] > 1e-13]
+                    result[isolated] = logs[isolated]
+                live = live[~done & np.isfinite(length) & (radius[live] > 1e-3)]
+                if not live.size:
+                    break
+        return result
+
+    def _starts(self, size: np.ndarray, face: np.ndarray) -> np.ndarray:
+        """From a trace of infection in a full population to much infection in a depleted one."""
+        rng, sick = np.random.default_rng(0), self.field.infected
+        level = np.concatenate([np.linspace(-16, -5, _STARTS // 4), np.linspace(-5, 1, _STARTS - _STARTS // 4)])
+        depletion = rng.uniform(-8, 1, (_STARTS, len(size))) * rng.uniform(size=(_STARTS, 1)) * (level[:, None] > -5)
+        return (np.log(size) + np.where(sick, level[:, None] + rng.normal(size=depletion.shape), depletion))[:, face]
+
+    def _fill(self, faces: np.ndarray, values: np.ndarray) -> np.ndarray:
+        """Each face, with all the compartments that it comes to feed."""
+        x = scatter(self.field.size, 3)[:, None]
+        while (fed := ~faces & (self.field.flux(x * faces, values)[0] > 0).any(axis=0)).any():
+            faces = faces | fed
+        return faces
+
+
+def expand(logs: np.ndarray, face: np.ndarray) -> np.ndarray:
+    """Whole states from the logarithms of the occupied ones."""
+    x = np.zeros((*logs.shape[:-1], len(face)))
+    x[..., face] = np.exp(logs)
+    return x
+
+
+def least_squares(matrix: np.ndarray, right: np.ndarray) -> np.ndarray:
+    """Solve a stack of systems. Conservation laws give them more equations than unknowns."""
+    if matrix.shape[-2] == matrix.shape[-1]:
+        return solve(matrix, right[..., None])[..., 0]
+    q, r = np.linalg.qr(matrix)
+    return solve(r, q.mT @ right[..., None])[..., 0]
