@@ -1,8 +1,24 @@
 """Figures for a place: users' files, the built-in countries and the World Bank's API."""
 
 from hivctl.datasets._builtin import UnitCost, unit_costs
+from hivctl.datasets._cells import decimal_mark, parse_number
 from hivctl.datasets._country import CountryData
+from hivctl.datasets._grid import read_grid
 from hivctl.datasets._read import read_data
+from hivctl.datasets._rows import INDICATORS
 from hivctl.datasets._sources import Sources
+from hivctl.datasets._text import decode_text, read_bytes
 
-__all__ = ["CountryData", "Sources", "UnitCost", "read_data", "unit_costs"]
+__all__ = [
+    "INDICATORS",
+    "CountryData",
+    "Sources",
+    "UnitCost",
+    "decimal_mark",
+    "decode_text",
+    "parse_number",
+    "read_bytes",
+    "read_data",
+    "read_grid",
+    "unit_costs",
+]

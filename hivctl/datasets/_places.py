@@ -15,8 +15,7 @@ _NAMES = {
     "BRN": "Brunei",
     "CAF": "Central African Republic|Central African Rep",
     "CIV": "Côte d'Ivoire|Ivory Coast",
-    "COD": "Democratic Republic of the Congo|DR Congo|DRC|RDC|RD Congo|Congo-Kinshasa|Zaire|Congo DRC"
-    "|Democratic Congo",
+    "COD": "Democratic Republic of the Congo|DR Congo|DRC|RDC|RD Congo|Congo-Kinshasa|Zaire|Congo DRC|Democratic Congo",
     "COG": "Congo|Congo-Brazzaville|Republic of the Congo",
     "CPV": "Cabo Verde|Cape Verde",
     "EGY": "Egypt|Egypt, Arab Rep.",

@@ -9,7 +9,7 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from hivctl.datasets._country import TABLE_TYPES
-from hivctl.datasets._rows import COUNTS, MODEL_AGES, UNITS, age_distance, age_note
+from hivctl.datasets._rows import COUNTS, UNITS, age_distance
 
 # The World Bank prints UNAIDS's "<0.1" as 0.1. Its series are known by their code or their name.
 _WORLD_BANK_PREVALENCE = r"sh\.dyn\.aids\.zs|prevalence of hiv, total \(% of population"
@@ -51,8 +51,7 @@ def surveys(rows: pd.DataFrame) -> Choice:
     """Every survey in `rows`, once each."""
     groups = [group for _, group in rows.groupby(["source", "ages"], sort=False)]
     table = pd.concat(map(in_model_units, groups)).drop_duplicates(["year", "value", "ages"])
-    notes = [age_note("survey prevalence", ages) for ages in rows["ages"].unique()]
-    return Choice(table, ", ".join(rows["source"].unique()), [*notes, *rows["note"].unique()])
+    return Choice(table, ", ".join(rows["source"].unique()), list(rows["note"].unique()))
 
 
 def in_model_units(series: pd.DataFrame) -> pd.DataFrame:
@@ -113,17 +112,9 @@ def _at_floor(series: pd.DataFrame) -> pd.Series:
 
 
 def _notes(series: pd.DataFrame) -> list[str]:
-    first = series.iloc[0]
-    notes = [first["note"], age_note(first["indicator"], first["ages"])]
-    if first["indicator"] == "population" and first["ages"] != MODEL_AGES:
-        notes.append(
-            f"The population in {first['source']} is taken as that of ages {MODEL_AGES}. "
-            "If it counts other ages too, numbers of people and costs are too large in proportion."
-        )
+    notes = [series["note"].iloc[0]]
     if _at_floor(series).any():
-        notes.append(
-            "The World Bank prints a prevalence below 0.1% as 0.1, so 0.1 is read as an upper limit."
-        )
+        notes.append("The World Bank prints a prevalence below 0.1% as 0.1, so 0.1 is read as an upper limit.")
     return notes
 
 

@@ -1,0 +1,233 @@
+"""What each column of a table is for."""
+
+import re
+from collections.abc import Callable
+from dataclasses import dataclass, field
+
+from hivctl.base import InputError, unknown
+from hivctl.datasets._cells import EMPTY, parse_figure, parse_year, split_year
+from hivctl.datasets._header import Table, is_figure, names_column, year_heading_rank
+from hivctl.datasets._meaning import describe, plain_words
+from hivctl.datasets._places import find_place, is_region
+
+_SAMPLE = 300
+_SIGNS = {"<", ">", "≤", "≥", "<=", ">=", "&lt;", "&gt;"}
+# The first pattern that matches a whole heading gives the column's role.
+_ROLES = {
+    "source": r"(data )?sources?( type| name)?|type|kind|method",
+    "ignored": r".*\b(foot ?notes?|notes?|comments?|remarks?|flags?|uuid|formatted|display|parent|modified"
+    r"|updated|status code|obs status|latest|decimals?|type|version|language|income ?group)\b.*|unnamed.*"
+    r"|index|no|row|line|month|quarter|day|#",
+    "survey": r"survey( name| id)?",
+    "age": r"(dim )?ages?( ?(group|grp|range|band|name|class))*|ages? \(years\)",
+    "sex": r"(dim )?(sex|sexe|sexo|gender)( name)?",
+    "scale": r"(unit )?(multiplier|mult|scale)",
+    "indicator": r"(indicator|indicateur|indicador|ind|series|measure|variable|cause|item|outcome)s?( name| label)?",
+    "indicator code": r"(indicator|series) (code|id)",
+    "qualifier": r"units?( of)?( measure\w*)?|metric( name)?|statistic|stat|bound|variant",
+    "subgroup": r"(sub ?-?|population |risk )?(group|population)s?|dim ?\d|residence|characteristic|breakdown"
+    r"|disaggregation|category",
+    "district": r"(.* )?(district|county|province|state|region|zone|city|admin ?\d?|sub ?-?national)( name)?",
+    "place": r"(.*\b)?(country|countries|entity|location|area|geo|geography|nation|economy|territory|setting"
+    r"|place|pays|pais|iso ?[23]?c?|spatial ?dim)\b.*|code|name",
+    "code": r".*\b(id|code|order|m49)",
+}
+_LABELS = ("indicator", "qualifier", "subgroup", "age", "sex", "scale")
+
+
+@dataclass
+class Column:
+    """A column, its headings from the top down, and a sample of its distinct cells."""
+
+    index: int
+    headings: list[str]
+    cells: list[str]
+    role: str = ""
+    year: float | None = None
+
+    @property
+    def heading(self) -> str:
+        """The headings as one line."""
+        return " ".join(dict.fromkeys(filter(None, self.headings)))
+
+    def share(self, test: Callable[[str], object]) -> float:
+        """The share of the sampled cells that pass."""
+        return sum(bool(test(cell)) for cell in self.cells) / max(len(self.cells), 1)
+
+
+@dataclass
+class Columns:
+    """The columns of a table by role, and the titles above it."""
+
+    figures: list[Column]
+    labels: list[Column]
+    surveys: list[Column]
+    years: list[Column]
+    titles: list[str]
+    places: dict[str, Column] = field(default_factory=dict)
+    width: int = 0
+
+
+def classify(table: Table, country_column: str | None, value_column: str | None) -> Columns:
+    """Give every column a role, from its heading and its cells."""
+    columns = _columns(table)
+    for column in columns:
+        column.role = _role(column, table)
+    for option, role in ((country_column, "named place"), (value_column, "named figure")):
+        if option:
+            _named(columns, option, table).role = role
+
+    def having(*roles: str) -> list[Column]:
+        return [column for column in columns if column.role in roles]
+
+    titles = _add_upper_headings(table, having("figure", "named figure", "sign"))
+    figures = having("figure", "named figure", "sign")
+    labels = having(*_LABELS) + ([] if having("indicator") else having("indicator code"))
+    return Columns(
+        figures=figures if table.year_column is not None else _with_years(figures, table),
+        labels=labels,
+        surveys=having("survey", "source") + [c for c in having("year") if "survey" in c.heading.lower()],
+        years=having("year"),
+        titles=titles,
+        places=_places(table, having("named place") or having("place", "district")),
+        width=max((len(table.sheet.rows[row]) for row in table.above[-1:] + table.header), default=0),
+    )
+
+
+def _columns(table: Table) -> list[Column]:
+    rows = [table.sheet.rows[row] for row in table.body]
+    rows = [cells for cells in rows if len(cells) - cells.count("") > 1]
+    width = max(map(len, rows + [table.sheet.rows[row] for row in table.header]), default=0)
+    columns = []
+    for index in range(width):
+        distinct = list(dict.fromkeys(cells[index] for cells in rows if index < len(cells)))
+        sample = [cell for cell in distinct[:: len(distinct) // _SAMPLE + 1] if parse_figure(cell) is not EMPTY]
+        columns.append(Column(index, [table.cell(row, index) for row in table.header], sample))
+    return columns
+
+
+def _named(columns: list[Column], option: str, table: Table) -> Column:
+    for column in columns:
+        if any(names_column(option, text, column.index) for text in (column.heading, *column.headings)):
+            return column
+    headings = filter(None, (column.heading for column in columns))
+    raise unknown("column", option, headings, f"Give a heading in {table.sheet.source}, or a column's letter.")
+
+
+def _role(column: Column, table: Table) -> str:
+    heading = column.heading
+    if column.index == table.year_column or _is_second_year(column, table):
+        return "year"
+    if not heading and table.above:
+        heading = table.cell(table.above[-1], column.index)
+    text = plain_words(split_year(heading)[1])
+    role = next((role for role, pattern in _ROLES.items() if re.fullmatch(pattern, text)), "")
+    meaning = describe(heading)
+    if column.cells and set(column.cells) <= _SIGNS:
+        return "sign"
+    if role in ("age", "sex", "scale"):
+        return role
+    numeric = column.share(is_figure)
+    if numeric > (0 if meaning.measure or meaning.part else 0.5) or (column.cells and _holds_ranges(column)):
+        aside = role and not meaning.measure and role not in ("qualifier", "survey")
+        return "ignored" if aside or year_heading_rank(heading) == 0 else "figure"
+    if not column.cells:
+        return role or "figure"
+    if role and role not in ("code", "place"):
+        return role
+    if role == "place" or column.share(lambda cell: len(cell) > 2 and find_place(cell).iso3) >= 0.5:
+        return "place"
+    if meaning.measure or split_year(heading)[0]:
+        return "figure"
+    if column.share(lambda cell: describe(cell).measure):
+        return "indicator code" if role == "code" else "indicator"
+    says_more = column.share(lambda cell: describe(cell).qualifies or describe(cell).part)
+    return "qualifier" if says_more and not role else "ignored"
+
+
+def _is_second_year(column: Column, table: Table) -> bool:
+    """Tables set side by side each have their own years."""
+    return table.year_column is not None and year_heading_rank(column.heading) == 0 and column.share(parse_year) > 0.5
+
+
+def _holds_ranges(column: Column) -> bool:
+    return describe(column.heading).part == "range" and column.share(parse_figure) > 0.5
+
+
+def _add_upper_headings(table: Table, figures: list[Column]) -> list[str]:
+    """Put the rows that group columns into their headings, and return the other rows as titles."""
+    above = list(table.above)
+    while above and figures and _groups_columns(table, above[-1], figures[0].index):
+        row = above.pop()
+        for column in figures:
+            column.headings.insert(0, table.cell(row, column.index))
+    _spread_merged(figures)
+    return [" ".join(filter(None, table.sheet.rows[row])) for row in above]
+
+
+def _groups_columns(table: Table, row: int, first_figure: int) -> bool:
+    filled = [index for index, cell in enumerate(table.sheet.rows[row]) if cell]
+    if filled[-1] < first_figure or (len(filled) == 1 and filled[0] <= first_figure):
+        return False
+    # A label and its text, such as "Source:" and a name, stand over headings of their own.
+    over_keys = any(table.cell(main, i) for main in table.header[:1] for i in filled if i < first_figure)
+    return len(filled) > 2 or not over_keys
+
+
+def _spread_merged(figures: list[Column]) -> None:
+    """A merged heading is stored in its first cell only."""
+    for left, column in zip(figures, figures[1:], strict=False):
+        own = describe(column.heading).measure
+        for level, heading in enumerate(column.headings[:-1]):
+            theirs = describe(left.headings[level]).measure
+            if heading not in ("", left.headings[level]) or (own and theirs and own != theirs):
+                break
+            if any(column.headings[level + 1 :]):
+                column.headings[level] = left.headings[level]
+
+
+def _with_years(figures: list[Column], table: Table) -> list[Column]:
+    """In a wide table, move each column's year out of its headings. Bounds may rely on their neighbour's."""
+    year, main = None, -len(table.header)
+    for column in figures:
+        column.year, rest = split_year(column.headings[main])
+        if column.year is None and is_figure(rest) and column.cells:
+            where = table.sheet.where(table.header[0], column.index)
+            raise InputError(f"{where}: cannot read {rest!r} as a year. Write it with four digits.")
+        column.headings[main] = rest
+        if column.year is None and (describe(column.heading).part or not column.heading):
+            column.year = year
+        year = column.year
+    return [column for column in figures if column.year is not None]
+
+
+def _places(table: Table, candidates: list[Column]) -> dict[str, Column]:
+    """The columns of the place's "name", its "code" and a "district" within it, as far as there are any."""
+
+    def countries(column: Column) -> float:
+        return column.share(lambda cell: find_place(cell).iso3)
+
+    def coded(column: Column) -> bool:
+        short = column.share(lambda cell: len(cell) <= 3) > 0.5 and countries(column) > 0
+        return short or bool(re.search(r"\b(code|id|iso)", plain_words(column.heading)))
+
+    filled = sorted((column for column in candidates if column.cells), key=countries, reverse=True)
+    names = [column for column in filled if not coded(column)]
+    codes = [column for column in filled if coded(column)]
+    if names and codes and not countries(names[0]) and countries(codes[0]) and names[0].role == "district":
+        names.insert(0, codes.pop(0))
+    places = dict(zip(["name"], names or codes, strict=False))
+    if names and codes:
+        places["code"] = codes[0]
+    within = [column for column in names[1:] if countries(column) < 0.5 and _divides(table, names[0], column)]
+    if within:
+        places["district"] = max(within, key=lambda column: len(column.cells))
+    return places
+
+
+def _divides(table: Table, country: Column, other: Column) -> bool:
+    """Whether `other` holds parts of countries, and not groups of them."""
+    pairs = {(table.cell(row, country.index), table.cell(row, other.index)) for row in table.body}
+    pairs = {pair for pair in pairs if all(pair) and not is_region(pair[1])}
+    countries, parts = {pair[0] for pair in pairs}, {pair[1] for pair in pairs}
+    return bool(pairs) and (len(pairs) > len(countries) or len(parts) == len(countries))
