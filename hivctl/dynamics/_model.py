@@ -5,7 +5,7 @@ import math
 import numbers
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, TypeAlias
 
 import casadi as ca
 
@@ -13,9 +13,9 @@ from hivctl.base import InputError, check_number, unknown
 from hivctl.dynamics._curves import Curve
 from hivctl.dynamics._roles import GROUPS, LEVERS, RATES, Roles
 
-Value = float | Curve | ca.SX
+Value: TypeAlias = float | Curve | ca.SX
 Params = Mapping[str, Value]
-Reference = ca.SX | str
+Reference: TypeAlias = ca.SX | str
 
 
 @dataclass(frozen=True, eq=False)

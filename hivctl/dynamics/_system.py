@@ -2,7 +2,7 @@
 
 from collections.abc import Iterable, Mapping, Sequence
 from graphlib import CycleError, TopologicalSorter
-from typing import Any
+from typing import Any, TypeAlias
 
 import casadi as ca
 import numpy as np
@@ -12,7 +12,7 @@ from hivctl.dynamics._curves import Curve
 from hivctl.dynamics._derived import Total, derived_outputs
 from hivctl.dynamics._model import Model, Params, Value
 
-Output = str | ca.SX | Total
+Output: TypeAlias = str | ca.SX | Total
 
 
 def settable_names(model: Model, params: Params | None = None) -> list[str]:

@@ -52,7 +52,7 @@ def power(w: Writer, x: Value, y: Value) -> str:
     unit = w.logic("and", w.compare("oeq", size, 1.0), w.compare("ord", y, y))
     result = w.select(unit, 1.0, result)
     fractional = _fractional(w, y)
-    odd = w.logic("xor", _fractional(w, w.mul(y, 0.5)), fractional)
+    odd = _fractional(w, w.select(fractional, 0.0, w.mul(y, 0.5)))
     result = w.select(odd, w.intrinsic("copysign", result, x), result)
     negative = w.logic("and", w.compare("olt", x, 0.0), w.compare("ogt", x, -math.inf))
     result = w.select(w.logic("and", negative, fractional), math.nan, result)
