@@ -2,7 +2,22 @@
 
 from hivctl.calibration import noise, priors
 from hivctl.calibration._fit import fit
+from hivctl.calibration._predictive import draw_predictive, log_predictive
 from hivctl.calibration._result import Fit
+from hivctl.calibration._scores import predictive_score, rank_models
 from hivctl.calibration._series import Series
+from hivctl.calibration._storage import read_fit, write_fit
 
-__all__ = ["Fit", "Series", "fit", "noise", "priors"]
+__all__ = [
+    "Fit",
+    "Series",
+    "draw_predictive",
+    "fit",
+    "log_predictive",
+    "noise",
+    "predictive_score",
+    "priors",
+    "rank_models",
+    "read_fit",
+    "write_fit",
+]

@@ -1,8 +1,13 @@
-"""Whether chains can be trusted. A chain array is (step, walker, name)."""
+"""Whether chains can be trusted, and what they say of the priors. A chain array is (step, walker, name)."""
 
 import numpy as np
+import pandas as pd
+
+from hivctl.calibration._space import Space
 
 R_HAT_LIMIT = 1.01
+
+_PRIOR_DRAWS = 4000
 
 
 def diagnose(chain: np.ndarray) -> np.ndarray:
@@ -18,3 +23,39 @@ def diagnose(chain: np.ndarray) -> np.ndarray:
 
 def passes(diagnostics: np.ndarray, min_ess: float) -> bool:
     return bool(diagnostics[0].max() <= R_HAT_LIMIT and diagnostics[1:].min() >= min_ess)
+
+
+def stuck_walkers(log_density: np.ndarray) -> np.ndarray:
+    """Those that stood still for half of the run while most moved, or that stayed far below the others."""
+    steps = np.arange(1, len(log_density))[:, None]
+    last_move = np.maximum.accumulate(steps * (np.diff(log_density, axis=0) != 0), axis=0)
+    pause = (steps - last_move).max(axis=0)
+    low, middle = np.quantile(log_density, [0.25, 0.5])
+    sunken = log_density.max(axis=0) < middle - 10 * (middle - low) - 5
+    return np.flatnonzero(sunken | (pause > max(len(log_density) / 2, 4 * np.median(pause))))
+
+
+def valley(values: np.ndarray) -> float | None:
+    """A value that parts the draws into separate modes, each with at least 2% of them, if there is one."""
+    counts, edges = np.histogram(values, 40, tuple(np.quantile(values, [0.002, 0.998])))
+    height = np.convolve(counts, [1, 1, 1], "same")
+    peak = np.minimum(np.maximum.accumulate(height), np.maximum.accumulate(height[::-1])[::-1])
+    share = counts.cumsum() / counts.sum()
+    deep = (height < 0.2 * peak) & (peak > 0.015 * len(values)) & (np.abs(share - 0.5) < 0.48)
+    return float(edges[np.flatnonzero(deep)[height[deep].argmin()] + 1]) if deep.any() else None
+
+
+def prior_movement(space: Space, values: np.ndarray) -> pd.DataFrame:
+    """How far the data moved each prior, on the scale of sampling. `values` are (name, draw).
+
+    A name is not identified if its posterior is much like its prior, or if it is still wide and the data fix
+    only a combination of it and another.
+    """
+    prior = space.unconstrain(space.draw(_PRIOR_DRAWS, np.random.default_rng(0)))
+    posterior = space.unconstrain(values)
+    ratio = posterior.std(axis=1) / prior.std(axis=1)
+    shift = (posterior.mean(axis=1) - prior.mean(axis=1)) / prior.std(axis=1)
+    ties = [np.abs(np.corrcoef(z[:, :: len(z.T) // 1000 + 1].argsort().argsort())) for z in (posterior, prior)]
+    tied = np.atleast_2d((ties[0] > 0.95) & (ties[1] < 0.5)).any(axis=1)
+    loose = ((ratio > 0.8) & (np.abs(shift) < 1)) | ((ratio > 0.3) & tied)
+    return pd.DataFrame({"prior_shift": shift, "prior_sd_ratio": ratio, "identified": ~loose}, index=space.names)

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from scipy import special
 
-from hivctl.calibration._errors_in_time import Filtered, censored_log_chances, filter_back
+from hivctl.calibration._ar1 import Filtered, filter_back, pass_forward
 from hivctl.calibration._series import Series
 from hivctl.calibration._values import LOG_ROOT_TWO_PI
 from hivctl.calibration.noise import Normal
@@ -36,33 +36,52 @@ class NormalLikelihood:
         # The filter is linear, so where its settings are fixed it is run once, on the unit matrix.
         self._matrices = None
         if not isinstance(self.noise.correlation, str) and not (self.noise.fitted and self._rounding.any()):
-            rounding = self._rounding if self.noise.fitted else self._rounding / self.sd({}) ** 2
+            rounding = self._rounding if self.noise.fitted else self._rounding / self._sd({}) ** 2
             if self.noise.correlation and len(series) <= 400:
-                self._matrices = filter_back(np.eye(len(series)), self.links({}), rounding, self.exact)
+                self._matrices = filter_back(np.eye(len(series)), self._links({}), rounding, self.exact)
 
     def __call__(self, model: np.ndarray, fitted: Fitted) -> tuple[np.ndarray, np.ndarray]:
         """The log density of each set, and residuals whose squares hold all of it that depends on the model."""
-        sd = self.sd(fitted)
-        residuals = self.residuals(model, sd)
-        filtered = self.filter(residuals, sd, fitted)
+        sd = self._sd(fitted)
+        residuals = self._residuals(model, sd)
+        filtered = self._filter(residuals, sd, fitted)
         misfit = filtered.innovations
         if not self.exact.all():
             if self.noise.correlation:
-                chances = censored_log_chances(filtered, self.links(fitted), residuals, self.sides)
+                chances = pass_forward(filtered, self._links(fitted), residuals, np.trim_zeros(self.sides, "b"))[0]
             else:
                 chances = special.log_ndtr((self.sides[:, None] * residuals)[~self.exact])
             misfit[~self.exact] = np.sqrt(-2 * chances)
         scale = filtered.log_scale + np.log(sd[self.exact]).sum(axis=0)
         return self._constant - scale - 0.5 * np.einsum("ps,ps->s", misfit, misfit), misfit
 
-    def sd(self, fitted: Fitted) -> np.ndarray:
+    def draw(self, model: np.ndarray, fitted: Fitted, known: int, rng: np.random.Generator) -> np.ndarray:
+        """New observations of all but the first `known` points, whose errors are carried forward."""
+        links, errors = self._links(fitted), rng.standard_normal(model.shape)
+        if known:
+            past = NormalLikelihood(self.series._first(known))
+            mean, variance = past._last_error(model[:known], fitted)
+            errors[known - 1] = mean + np.sqrt(variance) * errors[known - 1]
+        for i in range(max(known, 1), len(errors)):
+            errors[i] = links[i - 1] * errors[i - 1] + np.sqrt(1 - links[i - 1] ** 2) * errors[i]
+        values = self.noise._unscale(self.noise._scale(model.clip(*self.noise.domain)) + self._sd(fitted) * errors)
+        step = self.series.resolution[:, None]
+        return np.where(step > 0, np.round(values / step) * step, values)[known:]
+
+    def _last_error(self, model: np.ndarray, fitted: Fitted) -> tuple[np.ndarray, np.ndarray]:
+        sd = self._sd(fitted)
+        residuals = self._residuals(model, sd)
+        filtered = filter_back(residuals, self._links(fitted), self._rounding / sd**2, self.exact)
+        return pass_forward(filtered, self._links(fitted), residuals, self.sides)[1:]
+
+    def _sd(self, fitted: Fitted) -> np.ndarray:
         return np.fmax(self._published, _setting(self.noise.sd, fitted))
 
-    def links(self, fitted: Fitted) -> np.ndarray:
+    def _links(self, fitted: Fitted) -> np.ndarray:
         gaps = np.diff(self.series.times)[:, None]
         return _setting(self.noise.correlation, fitted) ** gaps if self.noise.correlation else 0 * gaps
 
-    def residuals(self, model: np.ndarray, sd: np.ndarray) -> np.ndarray:
+    def _residuals(self, model: np.ndarray, sd: np.ndarray) -> np.ndarray:
         """In standard deviations. A model at the edge of the scale, such as 0, can still be beyond a limit."""
         scaled = self.noise._scale(model)
         if not self.exact.all():
@@ -70,14 +89,14 @@ class NormalLikelihood:
             scaled[~self.exact] = self.noise._scale(model[~self.exact].clip(*self._inside))
         return (self.observed - scaled) / sd
 
-    def filter(self, residuals: np.ndarray, sd: np.ndarray, fitted: Fitted) -> Filtered:
+    def _filter(self, residuals: np.ndarray, sd: np.ndarray, fitted: Fitted) -> Filtered:
         if self._matrices is not None:
             whiten, log_scale, average, variances = self._matrices
             means = residuals if self.exact.all() else average @ residuals
             return Filtered(whiten @ residuals, log_scale, means, variances)
         rounding = self._rounding / sd**2
         if self.noise.correlation:
-            return filter_back(residuals, self.links(fitted), rounding, self.exact)
+            return filter_back(residuals, self._links(fitted), rounding, self.exact)
         total = 1 + rounding * self.exact[:, None]
         return Filtered(residuals / np.sqrt(total), 0.5 * np.log(total).sum(axis=0), residuals, total)
 
@@ -101,7 +120,7 @@ class CountLikelihood:
     def __call__(self, model: np.ndarray, fitted: Fitted) -> tuple[np.ndarray, np.ndarray]:
         """The log density of each set, and rough residuals."""
         noise, counts, setting = self.noise, self.series.values[:, None], _setting(self.noise._setting, fitted)
-        model = self.in_range(model)
+        model = self._in_range(model)
         terms, misfit = noise._log_mass(counts, model, setting), noise._misfit(counts, model, setting)
         for flag, limit in (("<", counts - 1), (">", counts)):
             if (rows := self.series.censored == flag).any():
@@ -110,7 +129,12 @@ class CountLikelihood:
                 misfit[rows] = np.sqrt(-2 * terms[rows])
         return terms.sum(axis=0), misfit
 
-    def in_range(self, model: np.ndarray) -> np.ndarray:
+    def draw(self, model: np.ndarray, fitted: Fitted, known: int, rng: np.random.Generator) -> np.ndarray:
+        """New observations of all but the first `known` points."""
+        model, setting = self._in_range(model), _setting(self.noise._setting, fitted)
+        return np.where(np.isnan(model), np.nan, self.noise._draw(np.nan_to_num(model), setting, rng))[known:]
+
+    def _in_range(self, model: np.ndarray) -> np.ndarray:
         """A solver's rounding error may cross the edge of the range. Anything further out is NaN."""
         clipped = model.clip(0, self.noise.most)
         return np.where(np.abs(clipped - model) < 1e-6, clipped, np.nan)

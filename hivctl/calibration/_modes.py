@@ -113,10 +113,9 @@ def _impossible(posterior: Posterior, z: np.ndarray) -> InputError:
     fitted = dict(zip(posterior.space.names, values, strict=True))
     for series, model in zip(posterior.problem.series, posterior.observer.pick(solved), strict=True):
         for k, time in enumerate(series.times):
-            early = series.until(time)
-            assert early is not None
+            early = likelihood(series._first(k + 1))
             with np.errstate(all="ignore"):
-                if np.isfinite(likelihood(early)(model[: len(early)], fitted)[0]).any():
+                if np.isfinite(early(model[: k + 1], fitted)[0]).any():
                     continue
             return InputError(
                 f"Series {series.name!r} has {series.values[k]:g} at time {time:g}, where the model gives "

@@ -16,6 +16,12 @@ from hivctl.dynamics import Model, Params, System, settable_names
 Solve = Callable[[np.ndarray], np.ndarray]
 
 
+def solved_names(model: Model, params: Params, series: Sequence[Series], names: Sequence[str]) -> list[str]:
+    """`names` without those that only the noise uses."""
+    of_noise = {name for one in series for name in one.noise.fitted} - set(settable_names(model, params))
+    return [name for name in names if name not in of_noise]
+
+
 @dataclass(frozen=True, eq=False)
 class Problem:
     """Everything that defines a posterior."""
@@ -28,10 +34,8 @@ class Problem:
 
     @cached_property
     def system(self) -> System:
-        """Its free names are the fitted ones, but for those that only the noise uses."""
-        of_noise = {name for one in self.series for name in one.noise.fitted}
-        of_noise -= set(settable_names(self.model, self.params))
-        return System(self.model, self.params, [name for name in fitted_names(self.priors) if name not in of_noise])
+        free = solved_names(self.model, self.params, self.series, fitted_names(self.priors))
+        return System(self.model, self.params, free)
 
     @cached_property
     def space(self) -> Space:

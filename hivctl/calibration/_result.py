@@ -1,29 +1,151 @@
 """The result of a fit."""
 
+import html
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from pathlib import Path
+from typing import TYPE_CHECKING
+
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
-from hivctl.calibration._diagnostics import diagnose, passes
+from hivctl.base import check_count, write_folder, write_json
+from hivctl.calibration import _plots
+from hivctl.calibration._diagnostics import passes, prior_movement
 from hivctl.calibration._posterior import Problem
+from hivctl.calibration._predictive import predictive_check
+from hivctl.dynamics import ensemble
+
+if TYPE_CHECKING:
+    import xarray as xr
+    from matplotlib.figure import Figure
+
+
+@dataclass(frozen=True, eq=False)
+class Run:
+    """What the sampler hands back."""
+
+    chain: np.ndarray  # The kept values, as (step, walker, name).
+    log_density: np.ndarray
+    best: np.ndarray
+    diagnostics: np.ndarray
+    seed: int
+    min_ess: int
+    solves: int
+    failed_solves: int
 
 
 class Fit:
-    """Draws from a posterior, with the evidence on whether they can be trusted."""
+    """Draws from a posterior, with the evidence on whether they can be trusted.
 
-    def __init__(self, problem: Problem, chain: np.ndarray, best: np.ndarray, seed: int, min_ess: float) -> None:
+    `draws` has a column for each fitted name, and `best` is the posterior's peak on the scale of sampling.
+    `converged` says that R-hat is at most 1.01 and the bulk and tail ESS at least `min_ess`, for every name.
+    `warnings` are sentences to show with the result. `failed_solves` of all `solves` failed and were rejected.
+    """
+
+    def __init__(self, problem: Problem, run: Run, warnings: Sequence[str] = ()) -> None:
+        self._problem, self._run, self.warnings = problem, run, list(warnings)
         self.model, self.series, self.priors = problem.model, problem.series, problem.priors
-        self.params, self.start, self.seed = problem.params, problem.start, seed
+        self.params, self.start, self.seed = problem.params, problem.start, run.seed
+        self.solves, self.failed_solves = run.solves, run.failed_solves
         names = problem.space.names
-        self.draws = pd.DataFrame(chain.transpose(1, 0, 2).reshape(-1, len(names)), columns=names)
-        self.best = pd.Series(best, index=names)
-        self._diagnostics = diagnose(chain)
-        self.converged = passes(self._diagnostics, min_ess)
-        self.r_hat_max, self.ess_min = float(self._diagnostics[0].max()), float(self._diagnostics[1:].min())
-        self.unidentified: list[str] = []
-        self.warnings: list[str] = []
-        self.failed_solves = 0
+        self.draws = pd.DataFrame(run.chain.transpose(1, 0, 2).reshape(-1, len(names)), columns=names)
+        self.best = pd.Series(run.best, index=names, name="best")
+        self.converged = passes(run.diagnostics, run.min_ess)
+        self.r_hat_max, self.ess_min = float(run.diagnostics[0].max()), float(run.diagnostics[1:].min())
+
+    def __repr__(self) -> str:
+        table = self._shown().to_string()
+        return "\n".join([self._headline(), table, *(f"Warning: {warning}" for warning in self.warnings)])
+
+    def _repr_html_(self) -> str:
+        warnings = "".join(f"<p><b>Warning:</b> {html.escape(warning)}</p>" for warning in self.warnings)
+        return f"<p>{html.escape(self._headline())}</p>{self._shown().to_html()}{warnings}"
+
+    @property
+    def unidentified(self) -> list[str]:
+        """The names about which the data say little, or which they fix only in combination with another."""
+        return list(self._movement.index[~self._movement["identified"]])
 
     def summary(self) -> pd.DataFrame:
+        """A row for each name: its posterior, the diagnostics, and how far the data moved its prior.
+
+        `prior_shift` is the move of the mean in prior standard deviations. `prior_sd_ratio` is the posterior's
+        standard deviation over the prior's. Both are on the scale of sampling: logs for a positive quantity.
+        """
         table = self.draws.describe(percentiles=[0.025, 0.5, 0.975]).T.rename(columns={"std": "sd"})
-        table[["r_hat", "ess_bulk", "ess_tail"]] = self._diagnostics.T
-        return table.drop(columns=["count", "min", "max"])
+        table[["r_hat", "ess_bulk", "ess_tail"]] = self._run.diagnostics.T
+        return table.drop(columns=["count", "min", "max"]).join(self._movement).assign(converged=self.converged)
+
+    def sample(self, draws: int = 1000, *, prior: bool = False) -> pd.DataFrame:
+        """Up to `draws` rows, spread evenly over the fit's draws; or that many from the prior."""
+        count = check_count("draws", draws)
+        if prior:
+            values = self._problem.space.draw(count, np.random.default_rng(self.seed))
+            return pd.DataFrame(values.T, columns=self.draws.columns)
+        count = min(count, len(self.draws))
+        return self.draws.iloc[np.arange(count) * len(self.draws) // count].reset_index(drop=True)
+
+    def predict(
+        self,
+        outputs: Sequence[str] | None = None,
+        times: ArrayLike | None = None,
+        *,
+        until: float | None = None,
+        draws: int = 1000,
+        prior: bool = False,
+    ) -> "xr.Dataset":
+        """The model's trajectories, without noise, as (draw, time).
+
+        By default, of every compartment and output, at each whole time unit up to the last observation.
+        """
+        if times is None and until is None:
+            until = max(one.times[-1] for one in self.series)
+        table = self.sample(draws, prior=prior)[list(self._problem.system.free)]
+        found = ensemble(self.model, table, until, outputs, self.params, start=self.start, times=times)
+        return found.assign_attrs(converged=int(self.converged))
+
+    def check(self, *, prior: bool = False, draws: int = 1000) -> pd.DataFrame:
+        """The posterior (or prior) predictive check: each observation beside its 95% band, noise included."""
+        return predictive_check(self, self.sample(draws, prior=prior))
+
+    def plot(self, *, prior: bool = False) -> "Figure":
+        """Each series beside the model's median, its 95% band and the band for observations."""
+        return _plots.plot_check(self, prior)
+
+    def plot_trace(self, names: Sequence[str] | None = None) -> "Figure":
+        """The path of each walker through the kept draws."""
+        return _plots.plot_trace(self, names)
+
+    def plot_corner(self, names: Sequence[str] | None = None) -> "Figure":
+        """Each name's posterior against its prior, and each pair. By default, of the 6 most correlated names."""
+        return _plots.plot_corner(self, names)
+
+    def save(self, folder: str | Path, force: bool = False) -> Path:
+        """Write a folder that `hivctl.load` restores. ArviZ opens the `posterior.nc` in it."""
+        from hivctl.calibration._storage import FORMAT_VERSION, write_fit
+
+        verdict = {"converged": self.converged, "r_hat_max": self.r_hat_max, "ess_min": self.ess_min}
+        summary = {"format_version": FORMAT_VERSION, "kind": "fit", "model": self.model.name, "seed": self.seed}
+        with write_folder(folder, force) as scratch:
+            write_fit(self, scratch)
+            write_json(scratch / "summary.json", summary | {"fit": verdict, "warnings": self.warnings})
+        return Path(folder)
+
+    @cached_property
+    def _movement(self) -> pd.DataFrame:
+        return prior_movement(self._problem.space, self.draws.to_numpy().T)
+
+    def _headline(self) -> str:
+        return (
+            f"Fit of {self.model.name}: {'converged' if self.converged else 'NOT CONVERGED'} "
+            f"(R-hat {self.r_hat_max:.3f}, {self.ess_min:,.0f} effective of {len(self.draws):,} draws, seed {self.seed})"
+        )
+
+    def _shown(self) -> pd.DataFrame:
+        formats = dict.fromkeys(["mean", "sd", "2.5%", "50%", "97.5%"], "{:.4g}")
+        formats |= {"r_hat": "{:.3f}", "ess_bulk": "{:.0f}", "ess_tail": "{:.0f}"}
+        table = self.summary()
+        return pd.DataFrame({column: table[column].map(text.format) for column, text in formats.items()})

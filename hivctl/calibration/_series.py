@@ -74,12 +74,11 @@ class Series:
 
     def until(self, time: float) -> "Series | None":
         """The points up to and including `time`, or None if there are none."""
-        if time < self.times[0]:
-            return None
-        return Series(**self._arguments() | {"values": np.where(self.times <= time, self.values, np.nan)})
+        count = int(np.searchsorted(self.times, time, side="right"))
+        return self._first(count) if count else None
 
-    def _arguments(self) -> dict[str, Any]:
-        return dict(vars(self))
+    def _first(self, count: int) -> "Series":
+        return Series(**vars(self) | {"values": np.where(np.arange(len(self)) < count, self.values, np.nan)})
 
     def _flags(self, given: np.ndarray) -> np.ndarray:
         blank = (flag if isinstance(flag, str | bool | np.bool_ | int) else "" for flag in given)

@@ -9,7 +9,7 @@ from typing import Any, ClassVar
 import numpy as np
 from scipy import special
 
-from hivctl.base import InputError, check_number
+from hivctl.base import check_number
 from hivctl.calibration._values import LOG_ROOT_TWO_PI, Setting, numbers, positive
 
 __all__ = ["Binomial", "LogNormal", "NegativeBinomial", "Noise", "Normal", "Poisson", "ProbitNormal"]

@@ -37,28 +37,26 @@ def filter_back(residuals: np.ndarray, links: np.ndarray, rounding: np.ndarray, 
     return Filtered(innovations / np.sqrt(totals), 0.5 * np.log(totals).sum(axis=0), means, variances)
 
 
-def forward_chain(filtered: Filtered, links: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Given all uncensored points, error i is normal with mean offset + gain x (error i - 1), and a variance."""
-    link, variance = np.concatenate([np.zeros((1, links.shape[1])), links]), filtered.variances
-    gain = link * variance / (1 - link**2 * (1 - variance))
-    kept = 1 - gain * link
-    return kept * filtered.means, gain, kept * variance
+def pass_forward(
+    filtered: Filtered, links: np.ndarray, limits: np.ndarray, sides: np.ndarray
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The log chance of each censored point, and the mean and variance of the last error that `sides` covers.
 
-
-def censored_log_chances(filtered: Filtered, links: np.ndarray, limits: np.ndarray, sides: np.ndarray) -> np.ndarray:
-    """The log chance of each censored point, given all uncensored points and the censored ones before it.
-
-    `sides` is 1 where the error is below its limit, -1 where above and 0 where it is not censored. After each
-    censored point, the cut-off distribution is replaced by the normal one of the same mean and variance.
+    `sides` is 1 where the error is below its limit, -1 where above and 0 where it is not censored. Each chance
+    is conditional on all uncensored points and on the censored ones before it. After each censored point, the
+    cut-off distribution is replaced by the normal one of the same mean and variance.
     """
-    offsets, gains, spreads = forward_chain(filtered, links)
+    # Given the uncensored points, error i is still normal about offset + gain x (error i - 1).
+    link = np.concatenate([np.zeros((1, links.shape[1])), links])
+    gains = link * filtered.variances / (1 - link**2 * (1 - filtered.variances))
+    offsets, spreads = (1 - gains * link) * filtered.means, (1 - gains * link) * filtered.variances
     mean, variance, chances = np.zeros(1), np.zeros(1), []
-    for i in range(np.flatnonzero(sides)[-1] + 1):
+    for i, side in enumerate(sides):
         mean, variance = offsets[i] + gains[i] * mean, spreads[i] + gains[i] ** 2 * variance
-        if sides[i]:
-            sd = sides[i] * np.sqrt(variance)
+        if side:
+            sd = side * np.sqrt(variance)
             z = (limits[i] - mean) / sd
             chances.append(special.log_ndtr(z))
             pull = np.exp(-0.5 * z * z - LOG_ROOT_TWO_PI - chances[-1])
             mean, variance = mean - sd * pull, variance * np.maximum(1 - pull * (pull + z), 0)
-    return np.array(chances)
+    return np.array(chances), mean, variance

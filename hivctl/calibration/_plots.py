@@ -1,0 +1,117 @@
+"""Figures of a fit."""
+
+import math
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from hivctl.base import COLOURS, InputError, figure, literal, unknown
+from hivctl.calibration._series import Series
+from hivctl.calibration.noise import Binomial
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+    from hivctl.calibration._result import Fit
+
+_BLUE, _RED, _GREY = COLOURS[0], COLOURS[1], COLOURS[-1]
+_CORNER_NAMES = 6
+
+
+def plot_check(fit: "Fit", prior: bool) -> "Figure":
+    fig, axes = _panels(len(fit.series), 3, (4.4, 3.0))
+    check = fit.check(prior=prior, draws=2000)
+    smooth = {one.name for one in fit.series if not one.period}
+    times = np.linspace(fit.start, check["time"].max(), 120)
+    paths = fit.predict(sorted(smooth), np.unique(times), draws=400, prior=prior) if smooth else {}
+    for ax, one, (_, rows) in zip(axes, fit.series, check.groupby("series"), strict=True):
+        if not one.period:
+            path = paths[one.name].quantile([0.025, 0.5, 0.975], "draw")
+            ax.fill_between(path["time"], path[0], path[2], color=_BLUE, alpha=0.25, lw=0, label="model, 95%")
+            ax.plot(path["time"], path[1], color=_BLUE, label="model, median")
+        _points(ax, one, rows)
+    entries = {label: handle for ax in axes for handle, label in zip(*ax.get_legend_handles_labels(), strict=True)}
+    fig.legend(entries.values(), entries, loc="outside lower center", ncols=2 * min(len(axes), 3), frameon=False)
+    return _titled(fig, fit, f"{'Prior' if prior else 'Posterior'} predictive check")
+
+
+def plot_trace(fit: "Fit", names: Sequence[str] | None) -> "Figure":
+    names = _chosen(fit, list(fit.draws) if names is None else names)
+    fig, axes = _panels(len(names), 4, (3.4, 2.0))
+    for ax, name in zip(axes, names, strict=True):
+        column = list(fit.draws).index(name)
+        ax.plot(fit._run.chain[..., column], lw=0.5, alpha=0.5, rasterized=True)
+        ax.set_title(f"{literal(name)} (R-hat {fit._run.diagnostics[0, column]:.3f})", fontsize=10)
+        ax.set_xlabel("kept step")
+    return _titled(fig, fit, "Walkers")
+
+
+def plot_corner(fit: "Fit", names: Sequence[str] | None) -> "Figure":
+    if names is None:
+        ties = (fit.draws.corr().abs() - np.eye(fit.draws.shape[1])).max()
+        names = [name for name in fit.draws if name in ties.nlargest(_CORNER_NAMES)]
+    names = _chosen(fit, names)
+    count, draws, prior = len(names), fit.sample(3000), fit.sample(20_000, prior=True)
+    fig, axes = figure(count, count, (2.0 + 1.7 * count, 1.6 + 1.6 * count))
+    spans = {name: tuple(fit.draws[name].quantile([0.001, 0.999])) for name in names}
+    for (row, column), ax in np.ndenumerate(axes.reshape(count, count)):
+        x, y = names[column], names[row]
+        if column > row:
+            ax.remove()
+            continue
+        if column == row:
+            _marginal(ax, fit.draws[x], prior[x], spans[x])
+        else:
+            ax.plot(draws[x], draws[y], ".", color=_BLUE, ms=2, alpha=0.25, mew=0, rasterized=True)
+            ax.set(ylim=spans[y], ylabel=literal(y))
+        ax.set(xlim=spans[x], xlabel=literal(x))
+        ax.locator_params(nbins=3)
+        ax.label_outer()
+    fig.legend(*axes[0].get_legend_handles_labels(), loc="outside lower center", ncols=2, frameon=False)
+    return _titled(fig, fit, "Posterior")
+
+
+def _points(ax: Any, one: Series, rows: pd.DataFrame) -> None:
+    """Binomial counts are shown as shares, which is the model's scale."""
+    scale = one.noise.trials if isinstance(one.noise, Binomial) else 1.0
+    lower, upper, values = rows["lower"] / scale, rows["upper"] / scale, one.values / scale
+    ax.vlines(one.times, lower, upper, color=_GREY, lw=2, alpha=0.6, label="new observations, 95%")
+    for flag, marker, label in (("", "o", "observed"), ("<", "v", "below"), (">", "^", "above")):
+        if (shown := one.censored == flag).any():
+            ax.plot(one.times[shown], values[shown], marker, color=_RED, ms=4, label=label)
+    summed = f", summed over {one.period:g}" if one.period else ""
+    ax.set(xlabel="time", ylabel=literal(one.name) + summed)
+
+
+def _marginal(ax: Any, posterior: pd.Series, prior: pd.Series, span: tuple[float, ...]) -> None:
+    counts, edges = np.histogram(posterior, 30, (span[0], span[1]))
+    ax.stairs(counts / len(posterior), edges, fill=True, color=_BLUE, alpha=0.6, label="posterior")
+    ax.stairs(np.histogram(prior, edges)[0] / len(prior), edges, baseline=None, color=_RED, label="prior")
+    ax.get_yaxis().set_visible(False)
+
+
+def _panels(count: int, most: int, size: tuple[float, float]) -> tuple["Figure", Any]:
+    rows = math.ceil(count / most)
+    columns = math.ceil(count / rows)
+    fig, axes = figure(rows, columns, (1.2 + size[0] * columns, 1.0 + size[1] * rows))
+    for ax in axes[count:]:
+        ax.remove()
+    return fig, axes[:count]
+
+
+def _chosen(fit: "Fit", names: Sequence[str]) -> list[str]:
+    chosen = [names] if isinstance(names, str) else list(names)
+    if not chosen:
+        raise InputError("names must hold at least one fitted name.")
+    for name in chosen:
+        if name not in fit.draws:
+            raise unknown("fitted name", name, fit.draws)
+    return chosen
+
+
+def _titled(fig: "Figure", fit: "Fit", title: str) -> "Figure":
+    mark = "" if fit.converged else " (NOT CONVERGED)"
+    fig.suptitle(f"{title}: {literal(fit.model.name)}{mark}", color="black" if fit.converged else _RED)
+    return fig
