@@ -18,10 +18,15 @@ if TYPE_CHECKING:
     from hivctl.calibration import noise as noise
     from hivctl.calibration import priors as priors
     from hivctl.datasets import read_data as read_data
+    from hivctl.control import always as always
+    from hivctl.control import final as final
+    from hivctl.control import integral as integral
+    from hivctl.control import optimize as optimize
     from hivctl.dynamics import Curve as Curve
     from hivctl.dynamics import Model as Model
     from hivctl.dynamics import ensemble as ensemble
     from hivctl.dynamics import simulate as simulate
+    from hivctl.planning.country import fit_country as fit_country
 
 __version__ = "0.1.0"
 
@@ -30,10 +35,10 @@ _EXPORTS = {
     "hivctl.analysis": ["analyze"],
     "hivctl.base": ["HivctlWarning", "InputError", "SolverError"],
     "hivctl.calibration": ["Series", "fit", "noise", "priors"],
-    "hivctl.control": [],
+    "hivctl.control": ["always", "final", "integral", "optimize"],
     "hivctl.datasets": ["read_data"],
     "hivctl.dynamics": ["Curve", "Model", "ensemble", "simulate"],
-    "hivctl.planning": [],
+    "hivctl.planning.country": ["fit_country"],
     "hivctl.report": [],
 }
 _HOMES = {name: home for home, names in _EXPORTS.items() for name in names}

@@ -13,6 +13,7 @@ from hivctl.base._files import (
 from hivctl.base._json import plain
 from hivctl.base._limits import LIMITS, check_count, check_number, check_seed, cores
 from hivctl.base._style import COLOURS, figure, literal
+from hivctl.base._words import interval, rounded
 
 __all__ = [
     "COLOURS",
@@ -27,9 +28,11 @@ __all__ = [
     "cores",
     "figure",
     "folder_name",
+    "interval",
     "literal",
     "plain",
     "read_json",
+    "rounded",
     "unknown",
     "warn",
     "write_csv",

@@ -1,0 +1,7 @@
+"""Calibrating HIV models to countries."""
+
+from hivctl.planning.country._evidence import INDICATORS
+from hivctl.planning.country._fit import fit_country
+from hivctl.planning.country._result import CountryFit
+
+__all__ = ["INDICATORS", "CountryFit", "fit_country"]
