@@ -22,10 +22,11 @@ TRANSMISSION_STEP, FUTURE_STEP = 0.15, 0.10
 # No programme reaches anyone before the first of these years. Its curve takes over in the second.
 ONSET = (1996, 2000)
 _AIDS_AT_START = 0.05
-# For each programme: the rate per year that is expected before seeing any data, and the years between knots.
+# For each programme: the rate per year expected before seeing any data, the years between knots, and the standard
+# deviations of the log rate's first value and yearly change.
 _PROGRAMMES = {
-    "testing": ({2000: 0.03, 2010: 0.15, 2017: 0.3}, 8),
-    "treatment": ({2000: 0.02, 2010: 0.3, 2017: 0.8}, 4),
+    "testing": ({2000: 0.05, 2010: 0.17, 2017: 0.3}, 8, 0.5, 0.13),
+    "treatment": ({2000: 0.02, 2010: 0.3, 2017: 0.7}, 4, 1.0, 0.2),
 }
 
 
@@ -199,10 +200,10 @@ def _fit_programme(setup: Setup, lever: str) -> None:
     if setup.last_year <= ONSET[0]:
         setup.params[name] = 0.0
         return
-    expected, spacing = _PROGRAMMES[lever]
+    expected, spacing, spread, step = _PROGRAMMES[lever]
     years = _knots(ONSET[1], setup.last_year, spacing)
     path = np.interp(years, list(expected), np.log(list(expected.values())))
-    curve = setup.walk(lever, years, priors.LogNormal(path[0], 1.0), 0.25, np.diff(path))
+    curve = setup.walk(lever, years, priors.LogNormal(path[0], spread), step, np.diff(path))
     onset = setup.model.parameter(f"{lever}_onset", Curve(ONSET, [0, 1]), f"arrival of {lever}")
     setup.params[name] = onset * curve
 
