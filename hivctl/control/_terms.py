@@ -1,0 +1,154 @@
+"""The words in which objectives and constraints are written."""
+
+import math
+import numbers
+from dataclasses import dataclass, replace
+from typing import Any, Literal
+
+import casadi as ca
+
+from hivctl.base import InputError, check_number
+
+Quantity = ca.SX | str | float
+
+
+@dataclass(frozen=True, eq=False)
+class Part:
+    """One quantity, taken in one way. A time of None is that end of the problem."""
+
+    kind: Literal["integral", "final", "always"]
+    quantity: Quantity
+    weight: float = 1.0
+    discount: float = 0.0
+    start: float | None = None
+    until: float | None = None
+
+    def __str__(self) -> str:
+        extras = {"discount": self.discount or None, "start": self.start}
+        extras["at" if self.kind == "final" else "until"] = self.until
+        text = "".join(f", {key}={value:g}" for key, value in extras.items() if value is not None)
+        return f"{'' if self.weight == 1 else f'{self.weight:g}*'}{self.kind}({_shown(self.quantity)}{text})"
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Term:
+    """A number that follows from a whole run. Terms add, subtract and scale, and comparing one gives a constraint."""
+
+    parts: tuple[Part, ...] = ()
+    constant: float = 0.0
+
+    __array_ufunc__ = None  # NumPy's numbers then leave the arithmetic to this class.
+
+    def __repr__(self) -> str:
+        return " + ".join([*map(str, self.parts), *([f"{self.constant:g}"] if self.constant else [])]) or "0"
+
+    def __add__(self, other: "Term | float") -> "Term":
+        other = other if isinstance(other, Term) else Term(constant=_number(other))
+        return Term(self.parts + other.parts, self.constant + other.constant)
+
+    def __mul__(self, factor: float) -> "Term":
+        factor = _number(factor)
+        return Term(tuple(replace(part, weight=part.weight * factor) for part in self.parts), self.constant * factor)
+
+    __radd__, __rmul__ = __add__, __mul__
+
+    def __neg__(self) -> "Term":
+        return self * -1
+
+    def __sub__(self, other: "Term | float") -> "Term":
+        return self + -other
+
+    def __rsub__(self, other: float) -> "Term":
+        return -self + other
+
+    def __truediv__(self, divisor: float) -> "Term":
+        return self * (1 / _number(divisor))
+
+    def __le__(self, other: "Term | float") -> "Constraint":
+        return self._compare("<=", other)
+
+    def __ge__(self, other: "Term | float") -> "Constraint":
+        return self._compare(">=", other)
+
+    def __eq__(self, other: "Term | float") -> "Constraint":  # type: ignore[override]
+        return self._compare("==", other)
+
+    __lt__, __gt__ = __le__, __ge__
+
+    def _compare(self, relation: str, other: "Term | float") -> "Constraint":
+        term, bound = (self - other, 0.0) if isinstance(other, Term) else (self, _number(other))
+        shown = other if isinstance(other, Term) else f"{bound:g}"
+        return Constraint(term, relation, bound, f"{self} {relation} {shown}")
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Constraint:
+    """`term relation bound`. Over many draws it binds the mean, or holds with `probability` if that is set."""
+
+    term: Term
+    relation: str
+    bound: float
+    label: str
+    probability: float | None = None
+
+    def __repr__(self) -> str:
+        return self.label
+
+    def __bool__(self) -> bool:
+        raise InputError("A constraint is neither true nor false. Write a <= term <= b as two constraints.")
+
+    @property
+    def limits(self) -> tuple[float, float]:
+        """The lowest and highest value that the term may take."""
+        return -math.inf if self.relation == "<=" else self.bound, math.inf if self.relation == ">=" else self.bound
+
+
+def integral(rate: Quantity, *, discount: float = 0.0, start: float | None = None, until: float | None = None) -> Term:
+    """The integral of an expression or a named output, over the whole run or from `start` to `until`.
+
+    `discount` is a continuous rate, counted from the start of the run.
+    """
+    discount = check_number("discount", discount)
+    return Term((Part("integral", _quantity(rate), 1.0, discount, _time("start", start), _time("until", until)),))
+
+
+def final(value: Quantity, *, discount: float = 0.0, at: float | None = None) -> Term:
+    """The value of an expression or a named output at the end of the run, or at time `at`."""
+    return Term((Part("final", _quantity(value), 1.0, check_number("discount", discount), None, _time("at", at)),))
+
+
+def always(condition: ca.SX, *, start: float | None = None, until: float | None = None) -> Constraint:
+    """A comparison of states and controls, such as `I <= 0.15`, that must hold throughout or between two times."""
+    if not (isinstance(condition, ca.SX) and condition.is_scalar() and condition.op() in (ca.OP_LE, ca.OP_LT)):
+        raise InputError("always takes one inequality of the model's symbols, as in always(I <= 0.15).")
+    low, high = condition.dep(0), condition.dep(1)
+    if high.is_constant():
+        quantity, relation, bound = low, "<=", float(high)
+    elif low.is_constant():
+        quantity, relation, bound = high, ">=", float(low)
+    else:
+        quantity, relation, bound = low - high, "<=", 0.0
+    part = Part("always", quantity, start=_time("start", start), until=_time("until", until))
+    label = f"always({_shown(quantity)} {relation} {bound:g})"
+    return Constraint(Term((part,)), relation, check_number("The limit in always", bound), label)
+
+
+def _quantity(value: Any) -> Quantity:
+    if not isinstance(value, ca.SX | str | numbers.Real):
+        raise InputError(f"Expected an expression of the model's symbols or the name of an output, not {value!r}.")
+    return value  # type: ignore[return-value]
+
+
+def _number(value: Any) -> float:
+    if isinstance(value, Term | ca.SX):
+        raise InputError("A term can be scaled and compared by numbers only. Put symbols inside integral() or final().")
+    return check_number("A number beside a term", value)
+
+
+def _time(name: str, value: float | None) -> float | None:
+    return None if value is None else check_number(name, value)
+
+
+def _shown(quantity: Quantity) -> str:
+    text = str(quantity)
+    return text if len(text) <= 60 else f"{text[:57]}..."
