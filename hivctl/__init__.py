@@ -26,6 +26,7 @@ if TYPE_CHECKING:
     from hivctl.dynamics import Model as Model
     from hivctl.dynamics import ensemble as ensemble
     from hivctl.dynamics import simulate as simulate
+    from hivctl.planning.country import compare as compare
     from hivctl.planning.country import fit_country as fit_country
 
 __version__ = "0.1.0"
@@ -38,7 +39,7 @@ _EXPORTS = {
     "hivctl.control": ["always", "final", "integral", "optimize"],
     "hivctl.datasets": ["read_data"],
     "hivctl.dynamics": ["Curve", "Model", "ensemble", "simulate"],
-    "hivctl.planning.country": ["fit_country"],
+    "hivctl.planning.country": ["compare", "fit_country"],
     "hivctl.report": [],
 }
 _HOMES = {name: home for home, names in _EXPORTS.items() for name in names}

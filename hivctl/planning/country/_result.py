@@ -7,7 +7,8 @@ from typing import TYPE_CHECKING
 import numpy as np
 import pandas as pd
 
-from hivctl.base import check_count, check_seed, interval
+from hivctl.analysis import reproduction_numbers
+from hivctl.base import InputError, SolverError, check_count, check_seed, interval, warn
 from hivctl.calibration import Fit
 from hivctl.datasets import CountryData
 from hivctl.dynamics import Model, Params, System, ensemble
@@ -18,7 +19,8 @@ from hivctl.planning.country._setup import FUTURE, FUTURE_STEP, future_knots
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-_BAND_DRAWS, _PROJECTED_YEARS = 2000, 20
+_BAND_DRAWS, _R0_DRAWS, _PROJECTED_YEARS = 2000, 400, 20
+_QUANTILES = 0.5, 0.025, 0.975
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -86,7 +88,7 @@ class CountryFit:
         tables = []
         for name in outputs:
             values = runs[name].to_numpy()
-            median, lower, upper = np.quantile(values[np.isfinite(values).all(axis=1)], [0.5, 0.025, 0.975], axis=0)
+            median, lower, upper = np.quantile(values[np.isfinite(values).all(axis=1)], _QUANTILES, axis=0)
             years = runs["time"].to_numpy().astype(int)
             tables.append(
                 pd.DataFrame({"year": years, "output": name, "median": median, "lower": lower, "upper": upper})
@@ -109,6 +111,24 @@ class CountryFit:
     def forecast(self) -> pd.DataFrame:
         """How well the years after `until` were forecast, beside two simple rules. Empty without `until`."""
         return _agreement.held_back(self.observations, self.trajectories)
+
+    @cached_property
+    def reproduction(self) -> pd.DataFrame:
+        """The median and 95% interval of R0 at the start, and in the last year without and with programmes."""
+        levers, year = self.model.roles.levers, self.last_year
+        none = {levers[name]: 0.0 for name in ("testing", "treatment") if name in levers}
+        settings = {f"{self.start:g}, before any programme": (self.start, self.params)}
+        if none:
+            settings[f"{year}, if there were no testing or treatment"] = year, {**self.params, **none}
+        settings[f"{year}, as things stand"] = year, self.params
+        draws, found = self.fit.sample(_R0_DRAWS), {}
+        for label, (time, params) in settings.items():
+            try:
+                kept = draws.drop(columns=[name for name in params if name in draws])
+                found[label] = np.nanquantile(reproduction_numbers(self.model, params, kept, time), _QUANTILES)
+            except (InputError, SolverError) as error:
+                warn(f"There is no R0 for {label}. {error}")
+        return pd.DataFrame.from_dict(found, orient="index", columns=["median", "lower", "upper"])
 
     @cached_property
     def warnings(self) -> list[str]:
