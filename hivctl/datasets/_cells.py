@@ -38,7 +38,7 @@ _GROUPED = re.compile(r"[1-9]\d{0,2}(?:([.,])\d{2,3}(?:\1\d{2,3})*)(?<=\d{3})")
 _YEAR = re.compile(r"(?<![\d.,])(?:19\d\d|20\d\d|2100)(?!\d)")
 _MONTHS = "jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec"
 _YEAR_WORDS = re.compile(
-    rf"({_MONTHS})[a-z]*|yr|fy|year|mid|end|est|[a-z]{{0,3}}(dhs|ais|phia|mics)|st|nd|rd|th|utc|[ap]m|[qtxyz]"
+    rf"({_MONTHS})[a-z]*|yr|fy|year|mid|end|est|[a-z]{{0,3}}(dhs|ais|phia|mics)|st|nd|rd|th|utc|[ap]m|[qxy]"
 )
 
 
@@ -137,7 +137,7 @@ def parse_year(cell: str) -> float | None:
         year = float(re.sub(r"(?<=^\d)[ ,']", "", text).replace(",", "."))
         return year if FIRST_YEAR <= year <= LAST_YEAR else None
     text = re.sub(r"^(\d{4})[01]\d[0-3]\d$|^\d\d?\.\d\d?\.(\d{4})", r"\1\2", text)
-    text = re.sub(r"\d\d?:\d\d(:\d\d(\.\d+)?)?([-+]\d\d:?\d\d)?", "", text)
+    text = re.sub(r"t?\d\d?:\d\d(:\d\d(\.\d+)?)?(z|[-+]\d\d:?\d\d)?", "", text)
     years = [int(year) for year in _YEAR.findall(text)]
     rest = _YEAR.sub(" ", text)
     if not years or re.search(r"\d{3}|[<>%]", rest) or not 0 <= years[-1] - years[0] <= 2:

@@ -3,8 +3,9 @@
 import re
 from collections.abc import Callable
 from dataclasses import dataclass, field
+from itertools import pairwise
 
-from hivctl.base import InputError, unknown
+from hivctl.base import InputError
 from hivctl.datasets._cells import EMPTY, parse_figure, parse_year, split_year
 from hivctl.datasets._header import Table, is_figure, names_column, year_heading_rank
 from hivctl.datasets._meaning import describe, plain_words
@@ -74,8 +75,8 @@ def classify(table: Table, country_column: str | None, value_column: str | None)
     for column in columns:
         column.role = _role(column, table)
     for option, role in ((country_column, "named place"), (value_column, "named figure")):
-        if option:
-            _named(columns, option, table).role = role
+        for column in _named(columns, option, table) if option else []:
+            column.role = role
 
     def having(*roles: str) -> list[Column]:
         return [column for column in columns if column.role in roles]
@@ -106,12 +107,11 @@ def _columns(table: Table) -> list[Column]:
     return columns
 
 
-def _named(columns: list[Column], option: str, table: Table) -> Column:
-    for column in columns:
-        if any(names_column(option, text, column.index) for text in (column.heading, *column.headings)):
-            return column
-    headings = filter(None, (column.heading for column in columns))
-    raise unknown("column", option, headings, f"Give a heading in {table.sheet.source}, or a column's letter.")
+def _named(columns: list[Column], option: str, table: Table) -> list[Column]:
+    """The first column with this heading or, failing that, this letter."""
+    rows = table.header + table.above[-1:]
+    headed = [c for c in columns if any(names_column(option, table.cell(row, c.index)) for row in rows)]
+    return (headed or [column for column in columns if names_column(option, "", column.index)])[:1]
 
 
 def _role(column: Column, table: Table) -> str:
@@ -176,7 +176,7 @@ def _groups_columns(table: Table, row: int, first_figure: int) -> bool:
 
 def _spread_merged(figures: list[Column]) -> None:
     """A merged heading is stored in its first cell only."""
-    for left, column in zip(figures, figures[1:], strict=False):
+    for left, column in pairwise(figures):
         own = describe(column.heading).measure
         for level, heading in enumerate(column.headings[:-1]):
             theirs = describe(left.headings[level]).measure

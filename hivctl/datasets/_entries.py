@@ -13,7 +13,6 @@ from hivctl.datasets._header import Table, is_figure
 from hivctl.datasets._meaning import Meaning, describe, plain_words
 from hivctl.datasets._places import Place, find_place, is_region, place_of
 
-_NOWHERE = Place("")
 _WHOLE = re.compile(r"(?i)|all( \w+)?|total|national|overall|country|n/?a|-")
 _SUMMARY = re.compile(r"(?i)(grand )?total|average|mean|median|sum|min|max|all years|source|note|last update")
 _SEXES = {"f": "female", "w": "female", "m": "male", "t": "", "b": "", "both": "", "all": "", "total": ""}
@@ -49,12 +48,12 @@ class Series:
     entries: list[Entry] = field(default_factory=list)
 
 
-def collect(table: Table, columns: Columns, fields: list[Field]) -> list[Series]:
-    """Every series in a table."""
+def collect(table: Table, columns: Columns, fields: list[Field], default: Place) -> list[Series]:
+    """Every series in a table. Rows that name no place are for the `default`."""
     found: dict[tuple[str, str], Series] = {}
     bound_rows: list[tuple[Field, str, str, Entry]] = []
     last_label = ""
-    for row, cells, place, label, survey in _described_rows(table, columns):
+    for row, cells, place, label, survey in _described_rows(table, columns, default):
         is_bound = bool(label and describe(label).part)
         last_label = last_label if is_bound else label
         for one in fields:
@@ -80,34 +79,39 @@ def collect(table: Table, columns: Columns, fields: list[Field]) -> list[Series]
     return list(found.values())
 
 
-def _described_rows(table: Table, columns: Columns) -> Iterator[tuple[int, list[str], Place, str, str]]:
-    """Each row of the body with its place, its label and its survey's name."""
-    name = columns.places.get("name")
-    sheet_place = find_place(table.sheet.name) if len(table.sheet.name) > 2 else _NOWHERE
-    default, section = (sheet_place if sheet_place.iso3 else _NOWHERE), ""
-    keys = [*columns.places.values(), *columns.labels, *columns.surveys]
-    indices = [column.index for column in keys]
-    # A name or an indicator that is merged down several rows is stored in the first only.
-    carried = {c.index: "" for c in keys if c is name or (c.role == "indicator" and c is columns.labels[0])}
-    width = 1 + max((column.index for column in keys + columns.figures + columns.years), default=0)
+def _described_rows(table: Table, columns: Columns, default: Place) -> Iterator[tuple[int, list[str], Place, str, str]]:
+    """Each row of figures with its place, its label and its survey's name."""
+    keys = [column.index for column in (*columns.places.values(), *columns.labels, *columns.surveys)]
+    width = 1 + max(keys + [column.index for column in columns.figures + columns.years], default=0)
+    above, section = [""] * width, ""
+    merged = _merged_columns(columns)
     seen: dict[tuple[str, ...], tuple[Place, str, str]] = {}
     for row in _rows_with_sections(table):
         cells = table.sheet.rows[row]
-        if len(cells) - cells.count("") == 1 and not is_figure(text := max(cells)):
-            if len(text) > 3 and find_place(text).iso3:
-                default, seen = find_place(text), {}
-            elif describe(text).qualifies or describe(section).qualifies:
-                section, seen = (text if describe(text).qualifies else ""), {}
-            if not (name and cells[name.index : name.index + 1] == [text]):
-                continue
         cells = cells + [""] * (width - len(cells))
-        for index, above in carried.items():
-            coded = "code" in columns.places and name and index == name.index and cells[columns.places["code"].index]
-            cells[index] = carried[index] = cells[index] or ("" if coded else above)
-        key = tuple([cells[index] for index in indices])
+        lone = max(cells) if len(cells) - cells.count("") == 1 else ""
+        for group in merged:
+            if not any(cells[index] for index in group):
+                for index in group:
+                    cells[index] = above[index]
+        above = cells
+        if lone and not is_figure(lone):
+            if len(lone) > 3 and find_place(lone).iso3:
+                default, seen = find_place(lone), {}
+            elif not parse_year(lone) and (section or describe(lone).qualifies):
+                section, seen = (lone if describe(lone).qualifies else ""), {}
+            continue
+        key = tuple([cells[index] for index in keys])
         if key not in seen:
-            seen[key] = (_place(cells, columns) or default, _label(cells, columns, section), _survey(cells, columns))
+            place = _place(cells, columns) or default
+            seen[key] = (place, _label(cells, columns, section), _survey(cells, columns))
         yield row, cells, *seen[key]
+
+
+def _merged_columns(columns: Columns) -> list[list[int]]:
+    """A place or an indicator that is merged down several rows is stored in the first of them only."""
+    place = [column.index for role, column in columns.places.items() if role != "district"]
+    return [place, [column.index for column in columns.labels if column.role == "indicator"]]
 
 
 def _rows_with_sections(table: Table) -> list[int]:

@@ -135,13 +135,13 @@ def _json_rows(text: str, source: str) -> list[list[str]]:
         raise InputError(f"{source} is not a JSON list of records. Give the table as CSV.") from None
 
 
-def _fitness(text: str, delimiter: str) -> tuple[int, int]:
-    """The right delimiter leaves clean numbers, and no rival inside the cells. Commas occur in numbers."""
+def _fitness(text: str, delimiter: str) -> tuple[int, ...]:
+    """The right delimiter leaves rows with numbers in them, and no tab or semicolon inside the cells."""
     lines = text[:100_000].split("\n")[:100]
-    rows = csv.reader(lines, delimiter=delimiter, skipinitialspace=True)
-    cells = [cell.strip() for row in rows if len(row) > 1 for cell in row][:3000]
-    numbers = sum(parse_figure(cell) not in (None, EMPTY) for cell in cells)
-    return numbers - sum(bool(re.search(r"\t|(?<![lg]t);", cell)) for cell in cells), len(cells)
+    rows = [row[:100] for row in csv.reader(lines, delimiter=delimiter, skipinitialspace=True) if len(row) > 1]
+    numbers = [sum(parse_figure(cell.strip()) not in (None, EMPTY) for cell in row) for row in rows]
+    whole = [n for n, row in zip(numbers, rows, strict=True) if not re.search(r"(?i)\t|(?<!&[lg]t);", " ".join(row))]
+    return sum(map(bool, whole)), sum(whole), sum(numbers), sum(map(len, rows))
 
 
 def _split(text: str, delimiter: str, source: str, strict: bool = True) -> list[list[str]]:

@@ -38,7 +38,8 @@ class Table:
 def find_tables(sheet: Sheet, year_column: str | None = None) -> list[Table]:
     """The tables in a sheet, from the top down."""
     rows = [index for index, cells in enumerate(sheet.rows) if any(cells)]
-    tables, start = [], 0
+    tables: list[Table] = []
+    start = 0
     while found := _find(sheet, rows[start : start + 2 * _TOP], year_column):
         main, first, column = found
         if tables and main == first:
@@ -58,9 +59,14 @@ def year_heading_rank(heading: str) -> int | None:
     return next((rank for rank, pattern in enumerate(_YEAR_HEADINGS) if re.fullmatch(pattern, text)), None)
 
 
-def names_column(option: str, heading: str, column: int) -> bool:
+def names_column(option: str, heading: str, column: int = -1) -> bool:
     """Whether an option's value is this column's heading, or its letter."""
-    return plain_words(option) == plain_words(heading) != "" or option == column_letters(column)
+    return plain_words(option) == plain_words(heading) != "" or (column >= 0 and option == column_letters(column))
+
+
+def has_column(sheet: Sheet, option: str) -> bool:
+    """Whether an option's value names any column near the top of a sheet."""
+    return any(names_column(option, cell, at) for row in sheet.rows[: 2 * _TOP] for at, cell in enumerate(row))
 
 
 def is_figure(cell: str) -> bool:
@@ -106,11 +112,16 @@ def _years_across(grid: list[list[str]], least: int) -> tuple[int, int, None] | 
         if len(set(years.values())) < least or stray > len(years) / 5:
             continue
         columns = [column for column in years if column or least > 1]
-        if columns and not _mostly_years(grid[main:], min(years)):
+        # Counts can look like years, but then the first of them heads a column of years, and no column of places.
+        if columns and (_heads_places(cells) or not _mostly_years(grid[main:], min(years))):
             for first, row in islice(enumerate(grid), main + 1, None):
                 if _has_data(row, columns) and (least > 1 or first <= main + 2):
                     return main, _first_body_row(grid, main, first, columns), None
     return None
+
+
+def _heads_places(cells: list[str]) -> bool:
+    return any(re.match(r"countr|entity|location|area|indicator|series", plain_words(cell)) for cell in cells)
 
 
 def _first_body_row(grid: list[list[str]], main: int, first: int, columns: list[int]) -> int:

@@ -1,12 +1,16 @@
 """Deciding which indicator a series is, from its label, the titles around it and the user's word."""
 
+from dataclasses import dataclass
 from pathlib import PurePath
 from typing import NamedTuple
 
+from hivctl.base import InputError, unknown
 from hivctl.datasets import _vocabulary as words
 from hivctl.datasets._cells import tidy
+from hivctl.datasets._entries import Cell, Series
 from hivctl.datasets._grid import Sheet
 from hivctl.datasets._meaning import Meaning, describe, plain_words
+from hivctl.datasets._rows import INDICATORS
 
 
 class Name(NamedTuple):
@@ -15,6 +19,26 @@ class Name(NamedTuple):
     meaning: Meaning
     label: str
     note: str = ""
+    by_file_name: bool = False
+
+
+@dataclass
+class Found:
+    """A series, where it is, and what it means."""
+
+    sheet: Sheet
+    series: Series
+    name: Name
+
+    @property
+    def indicator(self) -> str:
+        """The known indicator, or an empty string."""
+        return self.name.meaning.indicator
+
+    def where(self, cell: Cell) -> str:
+        """The position of one of the series' cells."""
+        heading = f" ({self.name.label[:80]})" if self.name.label else ""
+        return self.sheet.where(cell.row, cell.column) + heading
 
 
 def name_series(label: str, titles: list[str], sheet: Sheet, *, alone: bool) -> Name:
@@ -38,6 +62,54 @@ def name_series(label: str, titles: list[str], sheet: Sheet, *, alone: bool) -> 
     return _qualified(Name(own, label), context, "", sheet.name)
 
 
+def apply_indicator(found: list[Found], indicator: str, *, only_file: bool) -> None:
+    """Give --indicator to the figures that a file leaves unnamed. A look-alike needs --value-column too."""
+    if indicator in INDICATORS:
+        for one in _to_be_named(found, indicator, only_file):
+            meaning = one.name.meaning
+            ages = meaning.ages if meaning.adult else ""
+            one.name = Name(meaning._replace(measure=indicator, look_alike=False, sex="", ages=ages), one.name.label)
+    elif all(_is_unnamed(one) and not one.name.meaning.unread for one in found):
+        if indicator:
+            raise unknown("indicator", indicator, INDICATORS)
+        raise InputError(
+            f"{found[0].sheet.source} does not say what its figures are. Name them with --indicator "
+            f"(indicator= in Python): {', '.join(INDICATORS)}."
+        )
+    for one in found:
+        if not one.indicator and one.name.label in ("", *INDICATORS):
+            one.name = one.name._replace(label=f"other {one.name.label or 'figures'}")
+
+
+def _to_be_named(found: list[Found], indicator: str, only_file: bool) -> list[Found]:
+    if named := [one for one in found if one.series.named and (not one.series.from_rows or _is_unnamed(one))]:
+        return named
+    if any(one.indicator == indicator for one in found):
+        return []
+    unnamed = [one for one in found if _is_unnamed(one)]
+    candidates = (
+        [one for one in found if _is_terse(one, indicator) or (one.name.by_file_name and only_file)]
+        or [one for one in unnamed if not one.name.meaning.unread]
+        or ([] if any(one.indicator for one in found) else unnamed)
+    )
+    if len(labels := sorted({one.name.label for one in candidates})) > 1:
+        raise InputError(
+            f"Several columns of {found[0].sheet.source} could be {indicator}: "
+            f"{', '.join(map(repr, labels[:5]))}. Name one with --value-column."
+        )
+    return candidates
+
+
+def _is_unnamed(one: Found) -> bool:
+    return not one.name.meaning.measure and not one.name.meaning.narrowed
+
+
+def _is_terse(one: Found, indicator: str) -> bool:
+    """A heading of one word, such as "ART" or "Deaths", which is not enough by itself."""
+    label = plain_words(one.name.label)
+    return label.isalpha() and words.first_measure(label) == indicator
+
+
 def _from_context(label: str, text: str, context: list[str], sheet: Sheet, is_file: bool) -> Name:
     joined = ", ".join(filter(None, (tidy(text).lower(), label)))
     meaning = describe(f"{text}, {label}")
@@ -47,12 +119,12 @@ def _from_context(label: str, text: str, context: list[str], sheet: Sheet, is_fi
     if not name.meaning.indicator:
         return name
     note = f"{sheet.source} does not say what it holds, so its name is taken to mean {meaning.measure}."
-    return Name(name.meaning, label, note if is_file else "")
+    return Name(name.meaning, label, note if is_file else "", is_file)
 
 
 def _qualified(name: Name, context: list[str], file_name: str, sheet_name: str) -> Name:
     """Add the unit, the ages or the subgroup from the lines that speak of this series or of every series."""
-    meaning, label, note = name
+    meaning, label = name.meaning, name.label
     for text in (*context, file_name):
         said = describe(text)
         general = not _names_a_measure(text) and text is not file_name
@@ -68,7 +140,7 @@ def _qualified(name: Name, context: list[str], file_name: str, sheet_name: str) 
             label = ", ".join(filter(None, (tidy(text).lower(), label)))
         elif speaks_of_people and not meaning.ages and said.adult:
             meaning = meaning._replace(ages=said.ages)
-    return Name(meaning, label, note)
+    return name._replace(meaning=meaning, label=label)
 
 
 def _narrows(text: str, meaning: Meaning) -> bool:

@@ -15,9 +15,7 @@ class Options:
 
     indicator: str
     units: dict[str, str]
-    year_column: str | None
-    country_column: str | None
-    value_column: str | None
+    columns: dict[str, str | None]
     decimal: str | None
 
 
@@ -38,7 +36,8 @@ def check_options(
     units = {_indicator(name) if name else "": _unit(text) for name, text in unit.items()}
     for name in units.keys() - {"", *INDICATORS}:
         raise unknown("indicator", name, INDICATORS, "Write the unit as in incidence=per-1000.")
-    return Options(_indicator(indicator or ""), units, year_column, country_column, value_column, decimal)
+    columns = {"year": year_column, "place": country_column, "figure": value_column}
+    return Options(_indicator(indicator or ""), units, columns, decimal)
 
 
 def _indicator(text: str) -> str:

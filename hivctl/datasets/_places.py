@@ -63,8 +63,16 @@ class Place(NamedTuple):
         return self.iso3 or " ".join(_words(self.name))
 
 
+NOWHERE = Place("")
+
+
+def asked_place(text: object) -> Place:
+    """The place that a user asks for. Here "Kenia" is a slip to point out, though in a file it is Spanish."""
+    return find_place(str(text), translate=False)
+
+
 @lru_cache(maxsize=65_536)
-def find_place(text: str) -> Place:
+def find_place(text: str, *, translate: bool = True) -> Place:
     """The country with this name or ISO code. Any other text is a place of its own."""
     name = _FOOTNOTE.sub("", " ".join(text.split()))
     key = _key(name)
@@ -73,9 +81,9 @@ def find_place(text: str) -> Place:
     for iso3, builtin in builtin_countries().items():
         if key in (iso3.lower(), _key(builtin)):
             return Place(builtin, iso3)
-    if coded := re.fullmatch(r"([A-Z]{2,3}): (.+)|(.+) \(([A-Z]{3})\)", name):
-        return place_of(coded[2] or coded[3], coded[1] or coded[4])
-    code = _index().get(key) or _translations().get(key)
+    if coded := re.fullmatch(r"(?i)[a-z]{2,3}: (.+)|(.+) \([a-z]{3}\)", name):
+        key = _key(coded[1] or coded[2]) if key not in _index() else key
+    code = _index().get(key) or _index().get("".join(_words(name))) or (translate and _translations().get(key))
     return Place(country_names()[code], code) if code else Place(name)
 
 
@@ -118,18 +126,18 @@ def _words(name: str) -> list[str]:
 
 def _key(name: str) -> str:
     """The words in any order, as in "Congo, Dem. Rep."."""
-    return " ".join(sorted(_words(re.sub(r"(?i)\bd ivoire", "divoire", name))))
+    return " ".join(sorted(_words(name)))
 
 
 @cache
 def _index() -> dict[str, str]:
+    """ISO codes by key, and by the words run together, as in "SouthAfrica" and "cote-d-ivoire"."""
     import pycountry
 
     fields = ("alpha_2", "alpha_3", "name", "official_name", "common_name")
-    index = {_key(getattr(c, name, "")): c.alpha_3 for c in pycountry.countries for name in fields}
-    for iso3, spellings in _NAMES.items():
-        index |= dict.fromkeys(map(_key, [iso3, *spellings.split("|")]), iso3)
-    return index
+    names = [(getattr(country, field, ""), country.alpha_3) for country in pycountry.countries for field in fields]
+    names += [(name, iso3) for iso3, spellings in _NAMES.items() for name in (iso3, *spellings.split("|"))]
+    return {key: iso3 for name, iso3 in names for key in (_key(name), "".join(_words(name))) if key}
 
 
 @cache

@@ -1,8 +1,9 @@
-"""Reading a user's file from end to end."""
+"""Reading users' files from end to end."""
 
 import os
 from collections.abc import Mapping
 from pathlib import Path
+from typing import TypeAlias
 
 import pandas as pd
 
@@ -11,33 +12,17 @@ from hivctl.datasets._checks import checked
 from hivctl.datasets._columns import classify
 from hivctl.datasets._entries import collect
 from hivctl.datasets._fields import find_fields
-from hivctl.datasets._figures import (
-    Found,
-    as_rows,
-    choose_decimal,
-    implied_unit,
-    read_series,
-    stated_unit,
-    unclear_unit,
-)
+from hivctl.datasets._figures import as_rows, choose_decimals, read_series
 from hivctl.datasets._grid import Sheet, read_sheets, text_rows
-from hivctl.datasets._header import find_tables, is_figure
-from hivctl.datasets._meaning import plain_words
-from hivctl.datasets._naming import Name, name_series
+from hivctl.datasets._header import find_tables, has_column, is_figure
+from hivctl.datasets._naming import Found, apply_indicator, name_series
 from hivctl.datasets._options import Options, check_options
-from hivctl.datasets._places import Place, find_place
-from hivctl.datasets._rows import (
-    COLUMNS,
-    COUNT_UNITS,
-    COUNTS,
-    INDICATORS,
-    PUBLIC,
-    age_distance,
-    age_note,
-    complete,
-)
+from hivctl.datasets._places import NOWHERE, asked_place, find_place
+from hivctl.datasets._rows import COLUMNS, INDICATORS, PUBLIC, age_distance, age_note, complete
+from hivctl.datasets._select import holdings, in_order, only_indicator, rows_of
+from hivctl.datasets._units import settle_units
 
-File = str | os.PathLike[str] | pd.DataFrame
+File: TypeAlias = str | os.PathLike[str] | pd.DataFrame
 
 
 def read_data(
@@ -59,37 +44,42 @@ def read_data(
     and `decimal` is "." or ",". Whatever cannot be read for certain raises an `InputError`.
     """
     options = check_options(indicator, unit, year_column, country_column, value_column, decimal)
-    rows = read_rows(path, options)
+    [(name, rows)] = read_files([path], options)
     if options.indicator:
         rows = only_indicator(rows, options.indicator)
     if country is not None:
-        chosen = rows_of(rows, place := find_place(str(country)))
+        place = asked_place(country)
+        chosen = rows_of(rows, place)
         if chosen.empty:
-            raise unknown("country", country, rows["country"].unique(), f"{file_name(path)} has no figures for it.")
-        rows = chosen.assign(country=place.name, iso3=place.iso3) if not chosen["country"].any() else chosen
+            raise unknown("country", country, rows["country"].unique(), f"{name} has no figures for it.")
+        nameless = chosen["country"] == ""
+        rows = chosen.assign(
+            country=chosen["country"].mask(nameless, place.name), iso3=chosen["iso3"].mask(nameless, place.iso3)
+        )
     rows = checked(rows)
-    for note in _cautions(rows, file_name(path)):
+    for note in _cautions(rows, name):
         warn(note)
     table = in_order(rows)
-    table.attrs["source"] = file_name(path)
+    table.attrs["source"] = name
     return table
 
 
-def read_rows(file: File, options: Options) -> pd.DataFrame:
-    """Every figure in a file, with its position. The figures are not yet checked."""
-    if isinstance(file, pd.DataFrame) and set(PUBLIC) <= set(file.columns):
-        return _already_read(file)
-    sheets = [_frame_sheet(file)] if isinstance(file, pd.DataFrame) else read_sheets(file)
-    found = _all_series(sheets, options, file_name(file))
-    _name_the_unnamed(found, options)
-    rows = _rows([one for one in found if one.name.label or one.indicator], options)
-    if rows.empty:
-        raise InputError(f"{file_name(file)} has years but no figures for them. Give a file with figures.")
-    return rows
+def read_files(files: list[File], options: Options) -> list[tuple[str, pd.DataFrame]]:
+    """Each file's name, and its figures with their positions. The figures are not yet checked."""
+    names, sheets = [_file_name(file) for file in files], [_sheets(file) for file in files]
+    every = [sheet for group in sheets for sheet in group]
+    for option in filter(None, options.columns.values()):
+        if every and not any(has_column(sheet, option) for sheet in every):
+            cells = [cell for sheet in every for row in sheet.rows[:10] for cell in row]
+            headings = dict.fromkeys(cell for cell in cells if 0 < len(cell) < 100 and not is_figure(cell))
+            raise unknown("column", option, headings, f"Give a heading in {', '.join(names)}, or a column's letter.")
+    return [
+        (name, _rows(group, name, options, len(files) == 1) if group else _already_read(file, name))
+        for file, name, group in zip(files, names, sheets, strict=True)
+    ]
 
 
-def file_name(file: File) -> str:
-    """What to call a file in messages."""
+def _file_name(file: File) -> str:
     if isinstance(file, pd.DataFrame):
         return str(file.attrs.get("source", "the table"))
     if not isinstance(file, str | os.PathLike):
@@ -97,166 +87,74 @@ def file_name(file: File) -> str:
     return Path(file).name
 
 
-def rows_of(rows: pd.DataFrame, place: Place) -> pd.DataFrame:
-    """The rows for one place. Those that name none belong to any, and "Nyanza" finds "Kenya, Nyanza"."""
-    if place.iso3:
-        return rows[(rows["iso3"] == place.iso3) | (rows["country"] == "")]
-    names = list(rows["country"][rows["iso3"] == ""].unique())
-    matches = [name for name in names if Place(name).key == place.key]
-    if not matches:
-        matches = [name for name in names if Place(name.partition(", ")[2]).key == place.key]
-        if len(matches) > 1:
-            raise InputError(f"{place.name!r} could be {' or '.join(map(repr, matches))}. Give the whole name.")
-    return rows[rows["country"].isin([*matches, ""])]
+def _sheets(file: File) -> list[Sheet]:
+    """There are none for a table that `read_data` returned, as it needs no reading."""
+    if not isinstance(file, pd.DataFrame):
+        return read_sheets(file)
+    if set(PUBLIC) <= set(file.columns):
+        return []
+    table = file if isinstance(file.index, pd.RangeIndex) else file.reset_index(allow_duplicates=True)
+    header = [table.columns.get_level_values(level) for level in range(table.columns.nlevels)]
+    return [Sheet(_file_name(file), text_rows([*header, *table.astype(object).to_numpy()]))]
 
 
-def only_indicator(rows: pd.DataFrame, indicator: str) -> pd.DataFrame:
-    """The rows of one indicator, or of one series by its heading."""
-    chosen = rows[(rows["indicator"] == indicator) | (rows["series"] == indicator)]
-    if chosen.empty and indicator not in INDICATORS:
-        raise unknown("indicator", indicator, [*INDICATORS, *rows["indicator"].unique()])
-    if chosen.empty:
-        raise InputError(
-            f"{rows['source'].iloc[0]} has no {indicator} for adults of both sexes: it holds {holdings(rows)}. "
-            "Give another file, or if a column is that after all, name it with --value-column."
-        )
-    return chosen
-
-
-def holdings(rows: pd.DataFrame) -> str:
-    """The first few indicators in `rows`, for a message."""
-    names = list(rows["indicator"].unique())
-    return ", ".join(map(repr, names[:3])) + (f" and {len(names) - 3} more" if len(names) > 3 else "")
-
-
-def in_order(rows: pd.DataFrame) -> pd.DataFrame:
-    """The public columns, with known indicators first and within each the ages nearest the model's."""
-    ranks = {name: rank for rank, name in enumerate(INDICATORS)}
-    distances = {ages: age_distance(ages) for ages in rows["ages"].unique()}
-    keyed = rows.assign(rank=rows["indicator"].map(ranks), distance=rows["ages"].map(distances))
-    keyed = keyed.sort_values(["country", "rank", "indicator", "distance", "survey", "series", "year"])
-    return keyed[list(PUBLIC)].reset_index(drop=True)
-
-
-def _already_read(table: pd.DataFrame) -> pd.DataFrame:
+def _already_read(file: File, name: str) -> pd.DataFrame:
+    table = pd.DataFrame(file)[list(PUBLIC)]
     try:
-        rows = complete(
-            table[list(PUBLIC)].assign(source=file_name(table), row=range(1, len(table) + 1), column="value")
-        )
+        rows = complete(table.assign(source=name, row=range(1, len(table) + 1), column="value"))
         for ages in rows["ages"].unique():
             age_distance(ages)
     except (TypeError, ValueError) as error:
-        raise InputError(f"Cannot use {file_name(table)} ({error}). Keep the types that read_data gives.") from None
-    places = {name: find_place(name) for name in rows["country"].unique()}
-    rows["iso3"] = [
-        places[name].iso3 or (iso3 if not name else "")
-        for name, iso3 in zip(rows["country"], rows["iso3"], strict=True)
-    ]
+        raise InputError(f"Cannot use {name} ({error}). Keep the types that read_data gives.") from None
+    rows["iso3"] = [find_place(country).iso3 for country in rows["country"]]
     return rows[rows["value"].notna()]
 
 
-def _frame_sheet(table: pd.DataFrame) -> Sheet:
-    if not isinstance(table.index, pd.RangeIndex):
-        table = table.reset_index(allow_duplicates=True)
-    header = [table.columns.get_level_values(level) for level in range(table.columns.nlevels)]
-    return Sheet(file_name(table), text_rows([*header, *table.astype(object).to_numpy()]))
-
-
-def _all_series(sheets: list[Sheet], options: Options, name: str) -> list[Found]:
-    found, skipped = [], []
-    for sheet in sheets:
-        series = _sheet_series(sheet, options)
-        found += series
-        if not series and sum(is_figure(cell) for row in sheet.rows[:50] for cell in row) > 10:
-            skipped.append(sheet.source)
-    if not found:
-        wanted = f"a column {options.year_column!r} of years" if options.year_column else "years with figures"
-        raise InputError(
-            f"Cannot find {wanted} in {name}. Give a column headed Year or a header row of years, "
-            "or name the columns with --year-column and --value-column."
-        )
-    for source in skipped:
-        warn(f"{source} is not read, because no years were found in it.")
-    return found
-
-
-def _sheet_series(sheet: Sheet, options: Options) -> list[Found]:
-    found = []
-    for table in find_tables(sheet, options.year_column):
-        columns = classify(table, options.country_column, options.value_column)
-        fields = find_fields(table, columns)
-        alone = len({one.label for one in fields if not one.meaning.measure}) == 1
-        for series in collect(table, columns, fields):
-            found.append(Found(sheet, series, name_series(series.label, columns.titles, sheet, alone=alone)))
-    return found
-
-
-def _name_the_unnamed(found: list[Found], options: Options) -> None:
-    """Apply --indicator to the figures that the file leaves unnamed. A look-alike needs --value-column too."""
-    unnamed = [one for one in found if not one.name.meaning.measure and not one.name.meaning.narrowed]
-    if options.indicator in INDICATORS:
-        named = [one for one in found if one.series.named and (one.series.from_rows == "" or one in unnamed)]
-        if not named and not any(one.indicator == options.indicator for one in found):
-            by_file_name = [
-                one
-                for one in found
-                if one.name.note and one.name.label == one.series.label.lower() and not one.name.meaning.unread
-            ]
-            named = unnamed or by_file_name
-            if len(labels := {one.name.label for one in named}) > 1:
-                raise InputError(
-                    f"Several columns of {found[0].sheet.source} could be {options.indicator}: "
-                    f"{', '.join(map(repr, sorted(labels)[:5]))}. Name one with --value-column."
-                )
-        for one in named:
-            meaning = one.name.meaning
-            ages = meaning.ages if meaning.adult else ""
-            meaning = meaning._replace(measure=options.indicator, look_alike=False, sex="", ages=ages)
-            one.name = Name(meaning, one.name.label)
-    elif len(unnamed) == len(found) and not any(one.name.meaning.unread for one in found):
-        if options.indicator:
-            raise unknown("indicator", options.indicator, INDICATORS)
-        raise InputError(
-            f"{found[0].sheet.source} does not say what its figures are. Name them with --indicator "
-            f"(indicator= in Python): {', '.join(INDICATORS)}."
-        )
-    for one in found:
-        if not one.indicator and plain_words(one.name.label).replace(" ", "_") in INDICATORS:
-            one.name = one.name._replace(label=f"other {one.name.label}")
-
-
-def _rows(found: list[Found], options: Options) -> pd.DataFrame:
-    marks = [one.marks() for one in found]
-    proven = set().union(*(own[0] for own in marks))
-    series = []
-    for one, own in zip(found, marks, strict=True):
-        if readings := read_series(one, options.decimal or choose_decimal(one, own, proven)):
-            series.append((one, readings, stated_unit(one, readings), implied_unit(one, readings)))
-    unclear = {one.indicator for one, _, stated, implied in series if one.indicator and not (stated or implied)}
-    unclear -= options.units.keys()
-    # One unit for the whole file goes to what is ambiguous, but incidence never shares a unit unasked.
-    several = len(unclear) > 1 and "incidence" in unclear
-    rows = []
-    for one, readings, stated, implied in series:
-        given = options.units.get(one.indicator, "") if one.indicator else ""
-        if not given and not several and _takes(one.indicator, options.units.get("", ""), unclear, implied):
-            given = options.units[""]
-        unit = stated or given or implied
-        if one.indicator and not unit:
-            if options.indicator not in ("", one.indicator) and options.indicator in {f.indicator for f in found}:
-                continue
-            raise unclear_unit(one, readings, several)
-        if stated and given and not unclear and stated != given:
-            warn(f"{one.sheet.source} gives {one.indicator} in the unit {stated!r}, so {given!r} is not applied.")
-        rows.extend(as_rows(one, readings, unit))
+def _rows(sheets: list[Sheet], name: str, options: Options, only_file: bool) -> pd.DataFrame:
+    found = _all_series(sheets, name, options)
+    apply_indicator(found, options.indicator, only_file=only_file)
+    if any(one.indicator == options.indicator != "" for one in found):
+        # A fault in an indicator that was not asked for is no reason to refuse the file.
+        found = [one for one in found if one.indicator in (options.indicator, "population", "")]
+    decimals = [options.decimal] * len(found) if options.decimal else choose_decimals(found)
+    series = [(one, read_series(one, decimal)) for one, decimal in zip(found, decimals, strict=True)]
+    series = [(one, readings) for one, readings in series if readings]
+    if not series:
+        raise InputError(f"{name} has years but no figures for them. Give a file with figures.")
+    units = settle_units(series, options.units)
+    rows = [row for (one, readings), unit in zip(series, units, strict=True) for row in as_rows(one, readings, unit)]
     return complete(pd.DataFrame(rows, columns=list(COLUMNS)))
 
 
-def _takes(indicator: str, unit: str, unclear: set[str], implied: str) -> bool:
-    """Whether a unit that names no indicator is meant for this one."""
-    if not indicator or not unit or (unit in COUNT_UNITS) != (indicator in COUNTS):
-        return False
-    return indicator in unclear if unclear else True
+def _all_series(sheets: list[Sheet], name: str, options: Options) -> list[Found]:
+    by_sheet = [_sheet_series(sheet, options, only_sheet=len(sheets) == 1) for sheet in sheets]
+    if not any(by_sheet):
+        raise InputError(
+            f"Cannot find years with figures in {name}. Give a column headed Year or a header row of years, "
+            "or name the columns with --year-column and --value-column."
+        )
+    for sheet, found in zip(sheets, by_sheet, strict=True):
+        if not found and sum(is_figure(cell) for row in sheet.rows[:50] for cell in row) > 3:
+            warn(f"{sheet.source} is not read, because no years were found in it.")
+    return [one for found in by_sheet for one in found]
+
+
+def _sheet_series(sheet: Sheet, options: Options, only_sheet: bool) -> list[Found]:
+    """A column that the user named applies to the sheets that have it."""
+    named = {role: option for role, option in options.columns.items() if option and has_column(sheet, option)}
+    tables = find_tables(sheet, named.get("year"))
+    found, titles = [], list[str]()
+    for table in tables:
+        columns = classify(table, named.get("place"), named.get("figure"))
+        fields = find_fields(table, columns)
+        titles = columns.titles or titles
+        # Among several tables, one that is titled with a country's name is for that country.
+        names = [] if only_sheet and len(tables) == 1 else [*titles[-1:], sheet.name]
+        place = next((find_place(name) for name in names if len(name) > 2 and find_place(name).iso3), NOWHERE)
+        alone = len({one.label for one in fields if not one.meaning.measure}) == 1
+        for series in collect(table, columns, fields, place):
+            found.append(Found(sheet, series, name_series(series.label, titles, sheet, alone=alone)))
+    return found
 
 
 def _cautions(rows: pd.DataFrame, name: str) -> list[str]:

@@ -29,7 +29,8 @@ class Choice:
 def choose(rows: pd.DataFrame) -> Choice:
     """The best of the series in `rows`, all of one indicator, with any earlier years that the others have."""
     groups = [group for _, group in rows.groupby(["source", "series", "ages"], sort=False)]
-    best, *others = sorted(reversed(groups), key=_rank)
+    groups.reverse()  # A tie goes to the file that was given last.
+    best, *others = sorted(groups, key=_rank)
     choice = Choice(in_model_units(best), _origin(best), _notes(best))
     for other in others:
         same_ages = other["ages"].iloc[0] == best["ages"].iloc[0]

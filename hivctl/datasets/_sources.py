@@ -10,13 +10,14 @@ from hivctl.base import InputError, check_number
 from hivctl.datasets._builtin import builtin_countries, builtin_rows
 from hivctl.datasets._checks import checked
 from hivctl.datasets._country import CountryData
-from hivctl.datasets._meaning import describe
+from hivctl.datasets._meaning import describe, plain_words
 from hivctl.datasets._merge import merge
 from hivctl.datasets._options import check_options
-from hivctl.datasets._places import Place, country_names, find_place
+from hivctl.datasets._places import Place, asked_place, country_names, find_place
 from hivctl.datasets._population import with_summed_population
-from hivctl.datasets._read import File, file_name, holdings, in_order, only_indicator, read_rows, rows_of
+from hivctl.datasets._read import File, read_files
 from hivctl.datasets._rows import INDICATORS, MODEL_AGES, complete
+from hivctl.datasets._select import holdings, in_order, only_indicator, rows_of
 
 
 class Sources:
@@ -43,7 +44,7 @@ class Sources:
         given = [files] if isinstance(files, str | os.PathLike | pd.DataFrame) else list(files or ())
         self._download, self._indicator = download, options.indicator
         self._population = None if population is None else check_number("population", population, 1, 1e10)
-        self._files = [(file_name(file), _usable(read_rows(file, options), file_name(file))) for file in given]
+        self._files = [(name, _usable(rows, name)) for name, rows in read_files(given, options)]
         if options.indicator and self._files:
             only_indicator(pd.concat(rows for _, rows in self._files), options.indicator)
             self._files = [(name, _narrowed(rows, options.indicator)) for name, rows in self._files]
@@ -72,15 +73,12 @@ class Sources:
 
     def _gather(self, name: str) -> tuple[Place, list[pd.DataFrame], list[str]]:
         """The place, its figures in layers from the most to the least preferred, and any cautions."""
-        place = find_place(str(name))
-        own, unused = self._own(place)
+        place = asked_place(name)
+        own, notes = self._own(place)
         if not place.name or not (own or place.iso3):
             raise self._unknown(str(name))
         if self._files and not own:
-            raise InputError(
-                f"There is nothing for {place.name} in {', '.join(unused)}. "
-                "Give a file that covers it with --data, or leave that option out."
-            )
+            raise InputError(f"{' '.join(notes)} Give a file that covers it with --data, or leave that option out.")
         layers = [pd.concat(own, ignore_index=True)] if own else []
         if not place.iso3 and (names := [name for name in layers[0]["country"].unique() if name]):
             place = Place(names[0])
@@ -91,19 +89,22 @@ class Sources:
             raise self._lacking(place, "prevalence")
         if not any((rows["indicator"] == "population").any() for rows in layers):
             raise self._lacking(place, "population")
-        return place, layers, [f"{file} has nothing for {place.name}, and is not used." for file in unused]
+        return place, layers, notes
 
     def _own(self, place: Place) -> tuple[list[pd.DataFrame], list[str]]:
-        """The place's rows in each file that has any, and the names of the other files."""
-        own, unused = [], []
+        """The place's rows in each file that has any, and notes on what is not used."""
+        own, notes = [], []
         for name, rows in self._files:
             rows = with_summed_population(checked(rows_of(rows, place)))
-            known = rows[rows["indicator"].isin(INDICATORS)]
-            if len(known):
-                own.append(known)
-            else:
-                unused.append(name)
-        return own, unused
+            known = rows["indicator"].isin(INDICATORS)
+            strange = rows[rows["indicator"].isin([n for n in rows["indicator"][~known].unique() if _is_strange(n)])]
+            if not known.any():
+                notes.append(f"{name} has nothing for {place.name} that a fit can use.")
+                continue
+            own.append(rows[known])
+            if len(strange):
+                notes.append(f"Not recognised in {name}, and not used: {holdings(strange)}.")
+        return own, notes
 
     def _behind(self, place: Place, layers: list[pd.DataFrame]) -> list[pd.DataFrame]:
         """Without --download, an earlier download serves only where there would otherwise be no result."""
@@ -145,18 +146,22 @@ class Sources:
 
 
 def _usable(rows: pd.DataFrame, name: str) -> pd.DataFrame:
-    """The rows that a fit can use. A file with none is a mistake, and is never passed over."""
-    kept = rows[rows["indicator"].isin([n for n in rows["indicator"].unique() if n in INDICATORS or _counts_people(n)])]
-    if kept.empty:
+    """A file with nothing that a fit can use is a mistake, and is never passed over."""
+    if not any(label in INDICATORS or _counts_people(label) for label in rows["indicator"].unique()):
         raise InputError(
             f"{name} holds {holdings(rows)}, which a fit cannot use. It needs one of {', '.join(INDICATORS)}, "
             "for adults of both sexes. If a column is one of those, name it with --value-column and --indicator."
         )
-    return kept
+    return rows
 
 
 def _counts_people(label: str) -> bool:
     return describe(label).measure == "population"
+
+
+def _is_strange(label: str) -> bool:
+    """Publishers' files are full of other series. A short heading is more likely one that was meant for the fit."""
+    return len(plain_words(label).split()) < 3 and not describe(label).measure
 
 
 def _narrowed(rows: pd.DataFrame, indicator: str) -> pd.DataFrame:

@@ -17,12 +17,14 @@ WORLD_BANK_CODES = {
 # In order: the first that matches says what a heading measures.
 MEASURES = {
     "know_status": r"(know\w*|known|aware\w*)( \w+){0,3} status|status (aware|know)\w*|first 9[05]|\bdiagnosed\b",
-    "art_coverage": r"\b(ha)?art\b|\b[ta]?arvs?\b|anti ?-?retroviral\w*|treatment coverage|(on|receiving) treatment",
+    "art_coverage": r"\b(ha)?art\b|\b[ta]?arvs?\b|anti ?-?retroviral\w*"
+    r"|treatment coverage|(on|receiving) treatment",
     "prevalence": r"\b(sero ?-?)?prevalenc\w*|\b(hiv)?prev\b",
     "incidence": r"\bincidenc\w*|\bincid\b",
     "new_infections": r"\bnew(ly)? ?(hiv |adult )*infect\w*|new cases of hiv",
     "aids_deaths": r"\bdeaths?\b|\bdying\b|\bmortality\b",
-    "plhiv": r"\bplw?hiv\b|\bplwha?\b|(living|infected|people|adults|population) with hiv|hiv ?-?positive|hiv population",
+    "plhiv": r"\bplw?hiv\b|\bplwha?\b|(living|infected|people|adults|population) with hiv"
+    r"|hiv ?-?positive|hiv population",
     "population": r"\bpopula[ct]\w*|\bpoblacion\b|\bpop\b",
 }
 HIV = re.compile(r"hiv|\baids\b|\bvih\b|\bsida\b|\bplwha?\b")
@@ -50,8 +52,10 @@ SEXES = {
 
 PARTS = {
     "lower": r"\b(lower|low|lo|min|minimum|l[bl]|lc[il]|nl|cil|ci l|l95|inferieure?|inferior|p?2\.5|q0?25)\b",
-    "upper": r"\b(upper|high|higher|hi|up|max|maximum|u[bl]|uc[il]|nu|ciu|ci u|u95|superieure?|superior|p?97\.5|q975)\b",
-    "size": r"sample ?size|\bsample\b|^n$|\b(n|no|number|people|persons) (of \w+ )?tested|^tested$|denominator|respondents",
+    "upper": r"\b(upper|high|higher|hi|up|max|maximum|u[bl]|uc[il]|nu|ciu|ci u|u95"
+    r"|superieure?|superior|p?97\.5|q975)\b",
+    "size": r"sample ?size|\bsample\b|^n$|\b(n|no|number|people|persons) (of \w+ )?tested"
+    r"|^tested$|denominator|respondents",
     "range": r"\b(ci|ui|cri|range|interval|bounds|uncertainty|limits)\b",
 }
 NOT_A_BOUND = re.compile(r"\b(low|lower|high|higher|upper)[ -](risk|income|middle|burden|east|west)|\bup to\b")

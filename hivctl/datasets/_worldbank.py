@@ -53,24 +53,31 @@ def world_bank_rows(place: Place, *, download: bool) -> pd.DataFrame | None:
     if rows is not None or not download:
         return rows
     try:
-        figures = _download(place.iso3)
+        figures, whole = _download(place.iso3)
     except (_UnavailableError, _RefusedError) as error:
         raise InputError(
             f"Cannot download the World Bank's figures for {place.name}: {error}. Try again later, "
             "or give a file with --data."
         ) from None
     content = {"format_version": FORMAT_VERSION, "date": datetime.date.today().isoformat(), "figures": figures}
-    try:
-        with write_file(path) as scratch:
-            write_json(scratch, content)
-    except InputError:
-        warn(f"Cannot keep the download in {path.parent}. Set HIVCTL_CACHE to a folder that can be written.")
+    if whole:
+        _keep(content, path)
+    else:
+        warn("The population projection did not arrive, so this download is not kept. Try again later.")
     return _rows(content, place, path)
 
 
 def cache_file(iso3: str) -> Path:
     """Where a country's download is kept."""
     return Path(os.environ.get("HIVCTL_CACHE") or user_cache_path("hivctl")) / f"world-bank-{iso3}.json"
+
+
+def _keep(content: dict[str, Any], path: Path) -> None:
+    try:
+        with write_file(path) as scratch:
+            write_json(scratch, content)
+    except InputError:
+        warn(f"Cannot keep the download in {path.parent}. Set HIVCTL_CACHE to a folder that can be written.")
 
 
 def _from_cache(path: Path, place: Place, download: bool) -> pd.DataFrame | None:
@@ -101,8 +108,9 @@ def _rows(content: dict[str, Any], place: Place, path: Path) -> pd.DataFrame:
     )
 
 
-def _download(iso3: str) -> Figures:
-    figures = {}
+def _download(iso3: str) -> tuple[Figures, bool]:
+    """The figures, and whether the service answered every query. A run can do without the projection."""
+    figures, whole = {}, True
     for code in _HIV:
         figures[code] = _query(iso3, [code], _DEVELOPMENT_INDICATORS).get(code, {})
         if not any(figures.values()):
@@ -110,11 +118,11 @@ def _download(iso3: str) -> Figures:
     population = _sum_of_bands(_query(iso3, _BANDS, _DEVELOPMENT_INDICATORS))
     try:
         projected = _sum_of_bands(_query(iso3, _BANDS, _PROJECTIONS))
-    except _RefusedError:
-        projected = {}
+    except (_RefusedError, _UnavailableError) as error:
+        projected, whole = {}, isinstance(error, _RefusedError)
     if not population and not projected:
         raise _RefusedError("its reply has no year with every age group from 15 to 49")
-    return figures | {"population": projected | population}
+    return figures | {"population": projected | population}, whole
 
 
 def _sum_of_bands(figures: Figures) -> dict[str, float]:
