@@ -28,6 +28,8 @@ if TYPE_CHECKING:
     from hivctl.dynamics import simulate as simulate
     from hivctl.planning.country import compare as compare
     from hivctl.planning.country import fit_country as fit_country
+    from hivctl.report import load as load
+    from hivctl.report import save as save
 
 __version__ = "0.1.0"
 
@@ -40,7 +42,7 @@ _EXPORTS = {
     "hivctl.datasets": ["read_data"],
     "hivctl.dynamics": ["Curve", "Model", "ensemble", "simulate"],
     "hivctl.planning.country": ["compare", "fit_country"],
-    "hivctl.report": [],
+    "hivctl.report": ["load", "save"],
 }
 _HOMES = {name: home for home, names in _EXPORTS.items() for name in names}
 __all__ = sorted(_HOMES)

@@ -35,7 +35,7 @@ def check_folder(folder: str | Path, force: bool = False, allowed: Collection[st
     try:
         if path.exists() and not path.is_dir():
             raise InputError(f"{path} is a file, not a folder. Choose another output folder with --out.")
-        if path.exists() and not force and any(entry.name not in allowed for entry in path.iterdir()):
+        if path.exists() and not force and {entry.name for entry in path.iterdir()} - {*allowed, *_leftovers(path)}:
             raise InputError(
                 f"{path} is not empty. Choose another folder with --out, "
                 "or replace the results there with --force (force=True in Python)."
@@ -87,8 +87,8 @@ def write_folder(
             return
         for file in written:
             os.replace(file, target / file.name)
-        for name in set(outdated) - {file.name for file in written}:
-            (target / name).unlink(missing_ok=True)
+        for name in {*outdated, *_leftovers(target)} - {file.name for file in written}:
+            shutil.rmtree(target / name) if (target / name).is_dir() else (target / name).unlink(missing_ok=True)
     except OSError as error:
         raise _unwritable(target, error) from None
     finally:
@@ -122,6 +122,11 @@ def write_csv(path: Path, table: "pd.DataFrame") -> None:
 
     text = {name: table[name].map(inert) for name in table.select_dtypes(exclude="number")}
     table.assign(**text).rename(columns=inert).to_csv(path, index=False, lineterminator="\n")
+
+
+def _leftovers(folder: Path) -> list[str]:
+    """Scratch files and folders of ours, which a kill can leave behind."""
+    return [entry.name for entry in folder.iterdir() if re.fullmatch(r"\..+[.-][0-9a-f]{8}\.partial", entry.name)]
 
 
 def _flush(file: Path) -> None:

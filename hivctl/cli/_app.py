@@ -11,6 +11,7 @@ from hivctl.base import HivctlWarning, InputError, SolverError
 from hivctl.cli._analyze import analyze
 from hivctl.cli._console import BAD_INPUT, INTERRUPTED, UNTRUSTED, note
 from hivctl.cli._data import data
+from hivctl.cli._fit import compare, fit
 
 # Commands import the numerical layers inside their bodies, which keeps --help instant.
 app = typer.Typer(
@@ -20,6 +21,8 @@ app = typer.Typer(
     no_args_is_help=True,
     context_settings={"help_option_names": ["-h", "--help"]},
 )
+app.command()(fit)
+app.command()(compare)
 app.command()(data)
 app.command()(analyze)
 

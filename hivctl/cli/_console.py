@@ -1,12 +1,20 @@
 """Printing. Results go to standard output; progress, warnings and errors to standard error."""
 
 import json
+import math
+import shutil
 import sys
+import textwrap
+import time
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from pathlib import Path
 from typing import Any
 
 from hivctl.base import plain
 
 BAD_INPUT, UNTRUSTED, INTERRUPTED = 2, 3, 130
+_SECONDS_BETWEEN_LINES = 3
 
 
 def note(message: str) -> None:
@@ -17,3 +25,42 @@ def note(message: str) -> None:
 def print_json(content: Any) -> None:
     """Print a result as strict JSON."""
     print(json.dumps(plain(content), indent=1))
+
+
+@contextmanager
+def progress() -> Iterator[Callable[[str], None]]:
+    """Yield a function that shows a status: in place on a terminal, and every few seconds in a log."""
+    if sys.stderr.isatty():
+        from rich.console import Console
+        from rich.text import Text
+
+        with Console(stderr=True).status("Starting") as spinner:
+            yield lambda status: spinner.update(Text(status))
+        return
+    shown = -math.inf
+
+    def log(status: str) -> None:
+        nonlocal shown
+        if time.monotonic() - shown > _SECONDS_BETWEEN_LINES:
+            shown = time.monotonic()
+            note(status)
+
+    yield log
+
+
+def print_wrapped(text: str, indent: str = "") -> None:
+    """Print a paragraph at the terminal's width."""
+    width = min(shutil.get_terminal_size().columns, 110)
+    print(textwrap.fill(text, width, initial_indent=indent, subsequent_indent=" " * len(indent)))
+
+
+def finish(summary: dict[str, Any], folder: Path | None) -> None:
+    """Give a result's warnings and its place, and exit with the status that says whether to trust it."""
+    sys.stdout.flush()
+    for warning in summary["warnings"]:
+        note(f"Warning: {warning}")
+    if folder is not None:
+        note(f"Report: {folder / 'report.html'}")
+    if not summary["trusted"]:
+        note("This result is not to be trusted. See the warnings above.")
+        sys.exit(UNTRUSTED)

@@ -5,7 +5,7 @@ from typing import Annotated
 
 import typer
 
-from hivctl.base import InputError
+from hivctl.base import InputError, folder_name
 
 MODEL_HELP = "A built-in model (see `hivctl models`) or path.py:variable."
 
@@ -30,3 +30,8 @@ def parse_settings(settings: list[str] | None) -> dict[str, float]:
         except ValueError:
             raise InputError(f"Cannot read --set {setting!r}. Write NAME=NUMBER, as in beta=0.4.") from None
     return values
+
+
+def results_folder(out: Path | None, name: str) -> Path:
+    """The value of --out, or else a folder in results/."""
+    return out or Path("results", folder_name(name))

@@ -1,0 +1,7 @@
+"""Reports and result folders."""
+
+from hivctl.report._country import forecast_table
+from hivctl.report._fits import Outcome, fit_countries, fit_into
+from hivctl.report._folder import load, replacing, save, write_result
+
+__all__ = ["Outcome", "fit_countries", "fit_into", "forecast_table", "load", "replacing", "save", "write_result"]
