@@ -186,15 +186,19 @@ def _peaks(program: Collocation, found: Attempt) -> np.ndarray:
 def _refined(
     program: Collocation, found: Attempt, run: Run, replay: Replay, errors: dict[str, float], tolerance: float
 ) -> np.ndarray:
-    """The mesh with those cells halved in which errors arise or a path constraint is broken."""
+    """The mesh with those cells divided in which errors arise or a path constraint is broken."""
     mesh, states = program.mesh, found.states[:: program.degree]
-    split = (run.excess / program.scales.rows[:, None] > tolerance / 2).any(axis=0)
+    excess = np.nan_to_num(run.excess / program.scales.rows[:, None]).max(axis=0).clip(0)
+    pieces = (2 * excess / tolerance) ** (1 / 2)
     if errors["state_error"] > tolerance:
         ends = replay.each_cell(mesh, found.schedule, states)
-        local = (np.abs(ends - states[1:]) / (np.abs(states[1:]) + 1e-6 * program.scales.states(mesh[1:]))).max(axis=1)
-        split |= ~(local < local.max() / 100)
-    split |= not split.any()
-    return np.union1d(mesh, (mesh[:-1] + mesh[1:])[split] / 2)
+        sizes = np.maximum(np.abs(states[1:]), 1e-3 * program.scales.states(mesh[1:]))
+        local = np.nan_to_num((np.abs(ends - states[1:]) / sizes).max(axis=1), nan=1)
+        allowed = local.max() * max(tolerance / errors["state_error"], 1e-6) / 3
+        pieces = np.maximum(pieces, (local / (allowed or 1)) ** (1 / (2 * program.degree - 1)))
+    counts = np.ceil(pieces).clip(1, 6).astype(int)
+    edges = np.append(0, np.cumsum(counts if counts.max() > 1 else 2 * counts))
+    return np.interp(np.arange(edges[-1] + 1), edges, mesh)
 
 
 def _table(problem: Problem, schedule: np.ndarray, states: np.ndarray) -> pd.DataFrame:

@@ -4,8 +4,8 @@ import numpy as np
 from scipy.optimize import brentq
 from scipy.special import expit
 
-# The width of the smoothing, in standard deviations. For a normal law it moves the 90% point by 0.02 of them.
-_SMOOTHING = 0.1
+# The width of the smoothing, in standard deviations. It is about the gap between neighbours among 128 draws.
+_SMOOTHING = 0.03
 
 
 def mean(values: np.ndarray) -> tuple[float, np.ndarray]:

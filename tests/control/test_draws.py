@@ -1,0 +1,109 @@
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from scipy.stats import norm
+
+import hivctl as hc
+from hivctl.control import Problem, _descent, _risk, collocate, optimize_draws
+from hivctl.control._sweep import Sweep
+
+BETAS = 0.5 * np.exp(0.15 * norm.ppf((np.arange(64) + 0.5) / 64))[:, None]
+
+
+@pytest.fixture(scope="module")
+def model(sir):
+    return sir(1e6)
+
+
+def lockdown(m, limits=None, uncertain=("beta",), **options):
+    aim = hc.final("R") + hc.integral(3e4 * m["u"] ** 2, discount=0.01)
+    limits = [hc.integral("u") <= 6] if limits is None else limits
+    options = {"intervals": 10, "kind": "step", "uncertain": uncertain} | options
+    return Problem(m, {"u": (0, 0.6)}, 60, minimize=aim, subject_to=limits, **options)
+
+
+def final_sizes(m, found):
+    steps = hc.Curve(np.arange(10) * 6, found.schedule[:, 0], "step")
+    runs = hc.ensemble(m, pd.DataFrame(BETAS, columns=["beta"]), 60, outputs=["R"], params={"u": steps})
+    return runs["R"].to_numpy()[:, -1]
+
+
+@pytest.mark.parametrize("dense", [150, 0])
+def test_one_draw_matches_collocation(model, monkeypatch, dense):
+    monkeypatch.setattr(_descent, "_DENSE", dense)
+    exact, found = collocate(lockdown(model, uncertain=()), starts=1), optimize_draws(lockdown(model), [[0.5]])
+    assert not found.doubt
+    assert found.objective == pytest.approx(exact.objective, rel=1e-4)
+    assert found.schedule[:, 0] == pytest.approx(exact.controls["u"].values, abs=2e-3)
+    assert found.constraints["shadow_price"].iloc[0] == pytest.approx(
+        exact.constraints["shadow_price"].iloc[0], rel=0.01
+    )
+
+
+def test_the_adjoint_matches_finite_differences(model):
+    m = model
+    limits = [hc.always(m["I"] * (1 + m["u"]) <= 1e5, until=18), hc.integral("I", start=6, until=33) <= 1]
+    params = {"gamma": hc.Curve([0, 40], ["early", 0.3], "log")}
+    problem = lockdown(m, limits, ("beta", "early", "I"), params=params, control_intervals=5)
+    rng = np.random.default_rng(1)
+    sweep = Sweep(problem, rng.uniform(0.8, 1.2, (5, 3)) * [0.5, 0.2, 1e4], np.full(len(problem.mesh) - 1, 3))
+    schedule, weights = rng.uniform(0, 0.5, (5, 1)), rng.uniform(size=(len(sweep.owners), 5))
+    nudges = 1e-6 * np.eye(5)[..., None]
+    expected = [
+        ((sweep.forward(schedule + d) - sweep.forward(schedule - d)) * weights).sum(axis=1) / 2e-6 for d in nudges
+    ]
+    sweep.forward(schedule)
+    assert sweep.backward(weights)[..., 0] == pytest.approx(np.transpose(expected), rel=1e-5, abs=1e-2)
+
+
+def test_the_mean_and_the_tail_each_win_on_their_own_measure(model):
+    def scores(tail):
+        problem = Problem(
+            model, {"u": (0, 0.6)}, 60, minimize=hc.final("R"), subject_to=[hc.integral("u") <= 6],
+            intervals=10, kind="step", uncertain=["beta"],
+        )  # fmt: skip
+        found = optimize_draws(problem, BETAS, tail=tail)
+        sizes = np.sort(final_sizes(model, found))
+        assert found.objective == pytest.approx(sizes[-round(64 * tail) :].mean(), rel=5e-3)
+        return sizes.mean(), sizes[-8:].mean()
+
+    (mean, tail), (cautious_mean, cautious_tail) = scores(1), scores(1 / 8)
+    assert mean < cautious_mean
+    assert cautious_tail < tail
+
+
+def test_a_chance_constraint_holds_that_often(model):
+    found = optimize_draws(lockdown(model, [replace(hc.final("R") <= 5e5, probability=0.9)]), BETAS)
+    assert not found.doubt
+    assert (final_sizes(model, found) <= 5e5).mean() == pytest.approx(0.9, abs=0.02)
+
+
+def test_infeasible_gives_the_nearest_value(model):
+    found = optimize_draws(lockdown(model, [hc.integral("u") <= 100, hc.final("R") <= 1e3]), BETAS)
+    assert found.schedule[:-1] == pytest.approx(0.6, abs=1e-3)
+    assert found.nearest == {"final(R) <= 1000": pytest.approx(final_sizes(model, found).mean(), rel=1e-3)}
+    assert "cannot be met" in found.doubt
+
+
+def test_a_fast_draw_gets_a_finer_step(model):
+    slow, fast = (optimize_draws(lockdown(model), [[beta]]) for beta in (0.3, 6))
+    assert fast.steps[0] > 2 * slow.steps[0]
+    assert fast.checks["cvodes_error"] < 3e-4
+
+
+@given(st.integers(0, 1000), st.floats(0.05, 0.95), st.sampled_from([_risk.quantile, _risk.tail_mean]))
+@settings(derandomize=True, max_examples=30, deadline=None)
+def test_risk_gradients(seed, share, measure):
+    values, direction = np.random.default_rng(seed).lognormal(size=(2, 50))
+    change = (measure(values + 1e-6 * direction, share)[0] - measure(values - 1e-6 * direction, share)[0]) / 2e-6
+    assert measure(values, share)[1] @ direction == pytest.approx(change, rel=1e-4)
+
+
+def test_risk_of_a_normal_law():
+    values = norm.ppf((np.arange(4000) + 0.5) / 4000)
+    assert _risk.quantile(values, 0.9)[0] == pytest.approx(norm.ppf(0.9), abs=0.005)
+    assert _risk.tail_mean(values, 0.1)[0] == pytest.approx(norm.pdf(norm.ppf(0.9)) / 0.1, abs=0.005)
