@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING, Any
 if TYPE_CHECKING:
     from hivctl import models as models
     from hivctl.analysis import analyze as analyze
+    from hivctl.analysis import bifurcation as bifurcation
     from hivctl.base import HivctlWarning as HivctlWarning
     from hivctl.base import InputError as InputError
     from hivctl.base import SolverError as SolverError
@@ -17,11 +18,11 @@ if TYPE_CHECKING:
     from hivctl.calibration import fit as fit
     from hivctl.calibration import noise as noise
     from hivctl.calibration import priors as priors
-    from hivctl.datasets import read_data as read_data
     from hivctl.control import always as always
     from hivctl.control import final as final
     from hivctl.control import integral as integral
     from hivctl.control import optimize as optimize
+    from hivctl.datasets import read_data as read_data
     from hivctl.dynamics import Curve as Curve
     from hivctl.dynamics import Model as Model
     from hivctl.dynamics import ensemble as ensemble
@@ -35,7 +36,7 @@ __version__ = "0.1.0"
 
 _EXPORTS = {
     "hivctl": ["models"],
-    "hivctl.analysis": ["analyze"],
+    "hivctl.analysis": ["analyze", "bifurcation"],
     "hivctl.base": ["HivctlWarning", "InputError", "SolverError"],
     "hivctl.calibration": ["Series", "fit", "noise", "priors"],
     "hivctl.control": ["always", "final", "integral", "optimize"],

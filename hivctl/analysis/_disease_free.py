@@ -20,15 +20,19 @@ class DiseaseFree:
         self.field, self.healthy = field, np.flatnonzero(~field.infected)
         self.u, sick = pick(field.x, self.healthy), pick(field.x, np.flatnonzero(field.infected))
         self.laws = field.laws_among(~field.infected)
+        # With more totals fixed than when infection is present, where it settles depends on who was infected.
+        self.is_family = len(self.laws.pivots) > len(field.laws.pivots)
         self.start = pick(field.naive, self.healthy)
         self.rhs = ca.substitute(pick(field.rhs, self.healthy), sick, ca.SX.zeros(sick.shape))
         self.equations = self.laws.close(self.rhs, self.u - self.start)
         self._start = over_rows([field.p], [self.start])
-        self._linearised = over_rows([self.u, field.p], [self.equations], [ca.jacobian(self.equations, self.u)])
+        origin = ca.SX.sym("origin", len(self.healthy))
+        anchored = self.laws.close(self.rhs, self.u - origin)
+        self._linearised = over_rows([self.u, field.p, origin], [anchored], [ca.jacobian(anchored, self.u)])
 
     def states(self, values: np.ndarray) -> np.ndarray:
         """(row, state), with NaN in each row that has no disease-free state."""
-        x = self._settled(values)
+        x = self.settled(values)
         gain, loss = self.field.flux(x, values)
         arrivals = np.nan_to_num(gain + loss)[:, self.field.infected].any(axis=1)
         x[arrivals | (~x.any(axis=1) & bool(self.healthy.size))] = np.nan
@@ -46,12 +50,12 @@ class DiseaseFree:
 
     def failure(self, values: np.ndarray) -> InputError:
         """Why one set of values has no disease-free state."""
-        x, name = self._settled(values[None])[0], self.field.model.name
+        x, name = self.settled(values[None])[0], self.field.model.name
         moving = np.nan_to_num(sum(self.field.flux(np.nan_to_num(x), values))) * self.field.infected
         if moving.any():
             cause = f"people enter or leave {self.field.states[moving.argmax()]!r} even when nobody is infected"
             remedy = "Set that flow to zero to analyse the rest"
-        elif not np.isfinite(self._linearised(self.field.size[self.healthy], values)[0]).all():
+        elif not np.isfinite(self.field.flux(self.field.size, values)).all():
             cause, remedy = "a rate is not a finite number", "Look for a division by a parameter that is zero"
         elif np.isnan(x).any():
             cause = "without infection its population never settles at a size of zero or more"
@@ -63,25 +67,26 @@ class DiseaseFree:
             )
         return InputError(f"Model {name!r} has no disease-free state, and so no R0: {cause}. {remedy}.")
 
-    def _settled(self, values: np.ndarray) -> np.ndarray:
+    def settled(self, values: np.ndarray, starts: np.ndarray | None = None) -> np.ndarray:
+        """Where each row comes to rest, from the model's start or from `starts` of the uninfected states."""
         x = np.zeros((len(values), len(self.field.states)))
         if self.healthy.size:
             with np.errstate(all="ignore"):
-                x[:, self.healthy] = self._relax(values)
+                x[:, self.healthy] = self._relax(values, self._start(values)[0] if starts is None else starts)
         # What is left in a compartment that nothing feeds is rounding error.
         cleared = np.where(x < 1e-13 * x.max(axis=1, keepdims=True), 0, x)
         return np.where(self.field.flux(cleared, values)[0] > 0, x, cleared).clip(0)
 
-    def _relax(self, values: np.ndarray) -> np.ndarray:
-        u = self._start(values)[0].copy()
+    def _relax(self, values: np.ndarray, starts: np.ndarray) -> np.ndarray:
+        u = starts.copy()
         first = u.max(axis=1)
         inertia = np.diag(~np.isin(np.arange(u.shape[1]), self.laws.pivots))
-        fastest = np.abs(self._linearised(u, values)[1] * inertia).max(axis=(1, 2))
+        fastest = np.abs(self._linearised(u, values, starts)[1] * inertia).max(axis=(1, 2))
         fastest = np.where(fastest > 0, fastest, 1.0)
         step, result, live = np.ones(len(u)), np.full(u.shape, np.nan), np.arange(len(u))
         for _ in range(_MOST_STEPS):
             old = u[live]
-            residual, jacobian = self._linearised(old, values[live])
+            residual, jacobian = self._linearised(old, values[live], starts[live])
             change = solve(inertia * (fastest / step)[live, None, None] - jacobian, residual[..., None])[..., 0]
             new, top = old + change, old.max(axis=1, keepdims=True)
             fine = ((new >= -1e-13 * top) & ((new <= 100 * top) | (top == 0))).all(axis=1)

@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 from fractions import Fraction
+from typing import Any
 
 import casadi as ca
 import numpy as np
@@ -30,11 +31,16 @@ class Equilibrium:
     def __repr__(self) -> str:
         return f"<{self.label}: {', '.join(f'{name} {value:.6g}' for name, value in self.state.items())}>"
 
+    def to_dict(self) -> dict[str, Any]:
+        """As plain data, with each eigenvalue as [real, imaginary]."""
+        found = {name: getattr(self, name) for name in ("state", "endemic", "stable", "hyperbolic", "prevalence")}
+        return found | {"eigenvalues": [[float(value.real), float(value.imag)] for value in self.eigenvalues]}
+
     @property
     def label(self) -> str:
         """Its kind and stability, in words."""
         stability = "stable" if self.stable else "unstable"
-        if not self.hyperbolic and self.eigenvalues[0].real <= tolerance(self.eigenvalues):
+        if not self.hyperbolic and self.eigenvalues[0].real == 0:
             stability = f"marginally {stability}"
         return f"{'endemic' if self.endemic else 'disease-free'}, {stability}"
 
@@ -65,31 +71,27 @@ def _hurwitz_minor(polynomial: np.ndarray, order: int) -> float:
     return float(np.linalg.det(np.pad(polynomial, order)[index + order]))
 
 
-def tolerance(eigenvalues: np.ndarray) -> float:
-    """Real parts smaller than this are rounding error."""
-    return 1e-12 * np.abs(eigenvalues).max(initial=0.0) + 1e-40
-
-
 def spectrum(field: Field, x: np.ndarray, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The Jacobian at a state, and its eigenvalues among states with the same totals."""
-    (jacobian,) = field.jacobian(np.maximum(x, TRACE), values)
+    (jacobian,) = field.jacobian(x := np.maximum(x, TRACE), values)
     jacobian = np.where(np.abs(jacobian) < 1e-60, 0, np.nan_to_num(jacobian))
     eigenvalues = np.linalg.eigvals(field.laws.restrict(jacobian))
+    # A real part that is tiny beside the rates from which it was summed is rounding error.
+    noise = 2e-14 * np.nan_to_num(field.flux(x, values)[1] / x).max() + 1e-40
+    eigenvalues = np.where(np.abs(eigenvalues.real) <= noise, eigenvalues - eigenvalues.real, eigenvalues)
     return jacobian, eigenvalues[np.lexsort((-eigenvalues.imag, -eigenvalues.real))]
 
 
 def describe(field: Field, x: np.ndarray, values: np.ndarray, if_marginal: bool = False) -> Equilibrium:
     """`if_marginal` is its stability should the leading eigenvalue have no real part."""
     jacobian, eigenvalues = spectrum(field, x, values)
-    noise = max(tolerance(eigenvalues), 1e-14 * np.abs(jacobian.diagonal()).max())
-    eigenvalues = np.where(np.abs(eigenvalues.real) <= noise, eigenvalues - eigenvalues.real, eigenvalues)
     leading = eigenvalues.real.max(initial=-np.inf)
     return Equilibrium(
         state=_whole_state(field, x, values),
         endemic=bool(x[field.infected].any()),
         stable=bool(leading < 0 or (leading == 0 and if_marginal)),
         hyperbolic=bool(eigenvalues.real.all()),
-        prevalence=float(x[field.infected].sum() / (x.sum() or 1.0)),
+        prevalence=float(field.prevalence(x)),
         eigenvalues=eigenvalues,
         jacobian=pd.DataFrame(jacobian, index=field.states, columns=field.states),
     )
@@ -113,7 +115,7 @@ def centre_manifold(reproduction: Reproduction, values: np.ndarray) -> tuple[flo
     """
     field, carriers, mode = reproduction.field, reproduction.carriers, reproduction.mode(values[None])
     jacobian, eigenvalues = spectrum(field, mode.x[0], values)
-    if (np.abs(eigenvalues) <= 1e-10 * np.abs(jacobian.diagonal()).max()).sum() > 1:
+    if reproduction.disease_free.is_family or (eigenvalues == 0).sum() > 1:
         return None
     right, others = np.zeros(len(field.states)), np.setdiff1d(np.arange(len(field.states)), carriers)
     right[carriers] = mode.right[0]

@@ -1,16 +1,36 @@
 """A model at one moment, as the autonomous system that all of the analysis works on."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from functools import cached_property
 
 import casadi as ca
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
 from hivctl.analysis import _structure as structure
-from hivctl.analysis._rows import Rows, over_rows, pick
+from hivctl.analysis._rows import Rows, over_rows, pick, reach
 from hivctl.base import InputError, check_number
 from hivctl.dynamics import Curve, Model, Params, System
+
+Ranges = Mapping[str, tuple[float, float]]
+
+
+def name_of(parameter: str | ca.SX) -> str:
+    """A parameter's name, given that or its symbol."""
+    if not isinstance(parameter, str) and not (isinstance(parameter, ca.SX) and parameter.is_symbolic()):
+        raise InputError(f"Expected the name of a parameter, not {parameter!r}.")
+    return str(parameter)
+
+
+def check_range(name: str, span: tuple[float, float]) -> tuple[float, float]:
+    """`span` as two finite numbers in increasing order."""
+    if not isinstance(span, Sequence | np.ndarray) or len(span) != 2:
+        raise InputError(f"The range of {name!r} must be a pair (lowest, highest), not {span!r}.")
+    lower, upper = (check_number(f"Each end of the range of {name!r}", end) for end in span)
+    if lower >= upper:
+        raise InputError(f"The range of {name!r} must run from low to high, not from {lower:g} to {upper:g}.")
+    return lower, upper
 
 
 def settle(model: Model, params: Params | None, draws: pd.DataFrame, at: float | None) -> pd.DataFrame:
@@ -59,7 +79,7 @@ class Field:
         acting = structure.acting_states(system)
         self.x, self.states = pick(system.x, acting), [system.states[k] for k in acting]
         self.infected = np.array([model.compartments[name].infected for name in self.states])
-        self.proportions = all(structure.scales_freely(system, acting, row, at or 0.0) for row in self.typical[::4])
+        self.proportions = structure.scales_freely(system, acting, np.median(self.values, axis=0), at or 0.0)
 
         self.moves = structure.stoichiometry(model)[acting]
         self.rates = self.freeze(system.rates)
@@ -76,6 +96,32 @@ class Field:
     def of(cls, model: Model, params: Params | None, at: float | None, draws: pd.DataFrame | None = None) -> "Field":
         """The field for one set of values, or for each row of `draws`."""
         return cls(model, params, settle(model, params, pd.DataFrame(index=[0]) if draws is None else draws, at), at)
+
+    @classmethod
+    def over(cls, model: Model, params: Params | None, at: float | None, ranges: Ranges) -> "Field":
+        """The field across ranges of some parameters."""
+        spans = {name: np.linspace(*check_range(name, span), 9) for name, span in ranges.items()}
+        return cls.of(model, params, at, pd.DataFrame(spans))
+
+    def rows(self, varied: Mapping[str, ArrayLike]) -> np.ndarray:
+        """Rows of values in which some parameters vary, and the rest are as in the first row."""
+        columns = np.column_stack([np.ravel(column) for column in varied.values()])
+        values = np.tile(self.values[0], (len(columns), 1))
+        values[:, [self.parameters.index(name) for name in varied]] = columns
+        return values
+
+    def named(self, values: np.ndarray) -> dict[str, np.ndarray]:
+        """The last axis by name, for the model's own parameters: start values and knots are left out."""
+        return {name: values[..., k] for k, name in enumerate(self.parameters) if name in self.model.parameters}
+
+    def prevalence(self, x: np.ndarray) -> np.ndarray:
+        """The infected share of each state."""
+        return x[..., self.infected].sum(axis=-1) / (x.sum(axis=-1) + 1e-300)
+
+    def dead_ends(self) -> list[str]:
+        """Compartments that fill and never drain."""
+        gain, loss = self.flux(self.size, self.values[0])
+        return [name for name, stuck in zip(self.states, (gain > 0) & (loss == 0), strict=True) if stuck]
 
     def freeze(self, expression: ca.SX) -> ca.SX:
         """An expression of the system's x, t and p, at this field's time."""
@@ -102,6 +148,11 @@ class Field:
         for name, value in zip(self.states, start, strict=True):
             check_number(f"The start value of {name!r}", value, 0)
         return np.where((start > 0) & ~self.infected, start, start.sum() or 1.0)
+
+    @cached_property
+    def together(self) -> np.ndarray:
+        """Whether flows join state i to state j. Hosts and vectors are separate populations."""
+        return reach(np.abs(self.moves) @ np.abs(self.moves).T > 0)
 
     @cached_property
     def laws(self) -> structure.Laws:

@@ -26,9 +26,9 @@ class Mode:
 
 
 def spectral_radius(new: np.ndarray, transfers: np.ndarray) -> np.ndarray:
-    """That of F V^-1 for each row. It is infinite where infection never ends, and NaN where F or V is."""
+    """That of F V^-1 for each row. It is infinite where infection never ends, and NaN if F is negative."""
     radius = np.full(len(new), np.nan)
-    rows = np.flatnonzero(np.isfinite(new + transfers).all(axis=(1, 2)))
+    rows = np.flatnonzero(np.isfinite(new + transfers).all(axis=(1, 2)) & ~_negative(new))
     radius[rows] = np.inf if new.shape[1] else 0.0
     if new.shape[1]:
         exits = np.linalg.eigvals(transfers[rows]).real
@@ -36,6 +36,10 @@ def spectral_radius(new: np.ndarray, transfers: np.ndarray) -> np.ndarray:
         radius[rows] = np.abs(np.linalg.eigvals(solve(transfers[rows], new[rows]))).max(axis=1)
     # Such extremes come only from the trace of infection at which F is taken, in a rate like I**2 or sqrt(I).
     return np.where(radius < 1e-30, 0.0, np.where(radius > 1e15, np.inf, radius))
+
+
+def _negative(new: np.ndarray) -> np.ndarray:
+    return new.min(axis=(-2, -1), initial=0) < -1e-12 * np.abs(new).max(axis=(-2, -1), initial=0) - 1e-30
 
 
 class Reproduction:
@@ -70,6 +74,8 @@ class Reproduction:
         if np.isnan(x).any():
             return self.disease_free.failure(values)
         new, transfers = self.matrices(x, values)
+        if _negative(new):
+            return InputError("R0 is undefined, because a rate of infection is negative. Check the parameters' values.")
         if np.isfinite(new + transfers).all() and np.abs(new).max() < 1e15:
             rates, vectors = np.linalg.eig(transfers)
             stuck = self.field.states[self.carriers[np.abs(vectors[:, rates.real.argmin()]).argmax()]]
@@ -110,12 +116,20 @@ class Reproduction:
             found = self.gradient(mode, values) * values / mode.r0[:, None]
         return np.where((values == 0) | (mode.r0[:, None] == 0) | (np.abs(found) < 1e-12), 0.0, found)
 
-    def parts(self, mode: Mode, values: np.ndarray) -> np.ndarray:
-        """(row, flow, carrier): the part of R0 that each carrier causes through each flow."""
-        slopes = ca.jacobian(self.field.rates, pick(self.field.x, self.carriers))
-        (per_head,) = self.field.compile(matrices=[slopes])(self.seeded(mode.x), values)
-        parts = (mode.left @ self.arrivals[self.carriers])[..., None] * per_head * mode.right[:, None]
-        return np.where(self.is_infection[:, None] & (np.abs(parts) > 1e-30), parts, 0.0)
+    def splits(self, mode: Mode, values: np.ndarray) -> tuple[dict[str, np.ndarray], dict[str, np.ndarray]]:
+        """R0 for each row, split by the compartment that infects and by the compartment infected."""
+        field, flows = self.field, np.flatnonzero(self.is_infection)
+        slopes = ca.jacobian(pick(field.rates, flows), pick(field.x, self.carriers))
+        (per_head,) = field.compile(matrices=[slopes])(self.seeded(mode.x), values)
+        parts = (mode.left @ self.arrivals[np.ix_(self.carriers, flows)])[..., None] * per_head * mode.right[:, None]
+        parts = np.where(np.abs(parts) > 1e-30, parts, 0.0)
+        by_compartment = {name: np.zeros(len(values)) for name in np.array(field.states)[field.infected].tolist()}
+        by_compartment |= {field.states[k]: part for k, part in zip(self.carriers, parts.sum(axis=1).T, strict=True)}
+        by_group: dict[str, np.ndarray] = {}
+        for k, part in zip(flows, parts.sum(axis=2).T, strict=True):
+            group = field.model.flows[k].source or "births"
+            by_group[group] = by_group.get(group, 0) + part
+        return by_compartment, by_group
 
     @cached_property
     def _slopes(self) -> Rows:

@@ -59,9 +59,12 @@ def solve(matrices: np.ndarray, right: np.ndarray) -> np.ndarray:
     try:
         return np.linalg.solve(matrices, right)
     except np.linalg.LinAlgError:
-        if matrices.ndim > 2:
-            return np.array([solve(a, b) for a, b in zip(matrices, right, strict=True)])
-        return np.linalg.pinv(matrices) @ right if np.isfinite(matrices).all() else np.full(right.shape, np.nan)
+        result, finite = np.full(right.shape, np.nan), np.isfinite(matrices).all(axis=(-2, -1))
+        with np.errstate(all="ignore"):
+            regular = finite & (np.linalg.slogdet(matrices).sign != 0)
+        result[regular] = np.linalg.solve(matrices[regular], right[regular])
+        result[finite & ~regular] = np.linalg.pinv(matrices[finite & ~regular]) @ right[finite & ~regular]
+        return result
 
 
 def reach(links: np.ndarray) -> np.ndarray:

@@ -27,10 +27,7 @@ class Search:
 
     def __init__(self, field: Field) -> None:
         self.field = field
-        _, loss = field.flux(field.size, field.typical[len(field.typical) // 2])
-        turnover = loss / field.size
-        # Added to both sides, a slow turnover changes no root and keeps both logarithms finite.
-        slow = 1e-3 * turnover[turnover > 0].min(initial=1.0) * field.x
+        slow = ca.DM(_slow_turnover(field)) * field.x
         weights = field.laws.weights
         plus, minus = (ca.sparsify(ca.DM(w.clip(0))) for w in (weights, -weights))
         more = ca.vertcat(field.gain + slow, plus @ field.x + minus @ field.start)
@@ -69,15 +66,31 @@ class Search:
 
     def find(self, values: np.ndarray, disease_free: np.ndarray) -> list[np.ndarray]:
         """Every isolated equilibrium found, other than the given disease-free one, in order of infection."""
-        field, found = self.field, []
-        size = np.where(disease_free > 0, disease_free, np.nan_to_num(disease_free).sum() or field.size)
+        field, found, size = self.field, [], self.size(disease_free)
         for face in self.faces(values):
-            starts = self._starts(size, face) if face[field.infected].any() else np.log(scatter(3 * size[face], 8))
+            if self.hopeless(face, size, values):
+                continue
+            starts = self.starts(size, face) if face[field.infected].any() else np.log(scatter(3 * size[face], 8))
             logs = self.polish(starts, face, values)
-            for x in expand(logs[np.isfinite(logs).all(axis=1)], face):
-                if not any(np.allclose(x, other, rtol=SAME, atol=0) for other in (disease_free, *found)):
+            while len(logs := logs[np.isfinite(logs).all(axis=1)]):
+                if not np.allclose(x := expand(logs[0], face), disease_free, rtol=SAME, atol=0):
                     found.append(x)
+                logs = logs[(np.abs(logs - logs[0]) > SAME).any(axis=1)]
         return sorted(found, key=lambda x: x[field.infected].sum())
+
+    def size(self, disease_free: np.ndarray) -> np.ndarray:
+        """A scale for each state: its disease-free value, or else the size of its population."""
+        x = np.nan_to_num(disease_free)
+        population = self.field.together @ x
+        return np.where(x > 0, x, np.where(population > 0, population, x.sum() or self.field.size))
+
+    def elasticities(self, x: np.ndarray, values: np.ndarray) -> np.ndarray:
+        """(state, parameter), at an equilibrium."""
+        face, found = x > 0, np.zeros((len(x), len(values)))
+        jacobian = self.linearise(np.log(x[face]), face, values)[1]
+        slopes = self.by_parameter(x, values)[0][self.equations(face)]
+        found[face] = -np.linalg.lstsq(jacobian, np.where(values == 0, 0, np.nan_to_num(slopes)) * values)[0]
+        return found
 
     def polish(self, logs: np.ndarray, face: np.ndarray, values: np.ndarray) -> np.ndarray:
         """Damped Newton's method from each row of `logs`. A row that reaches no isolated root becomes infinite."""
@@ -106,12 +119,18 @@ class Search:
                     break
         return result
 
-    def _starts(self, size: np.ndarray, face: np.ndarray) -> np.ndarray:
+    def starts(self, size: np.ndarray, face: np.ndarray) -> np.ndarray:
         """From a trace of infection in a full population to much infection in a depleted one."""
         rng, sick = np.random.default_rng(0), self.field.infected
         level = np.concatenate([np.linspace(-16, -5, _STARTS // 4), np.linspace(-5, 1, _STARTS - _STARTS // 4)])
         depletion = rng.uniform(-8, 1, (_STARTS, len(size))) * rng.uniform(size=(_STARTS, 1)) * (level[:, None] > -5)
         return (np.log(size) + np.where(sick, level[:, None] + rng.normal(size=depletion.shape), depletion))[:, face]
+
+    def hopeless(self, face: np.ndarray, size: np.ndarray, values: np.ndarray) -> bool:
+        """Whether some occupied compartment only ever fills, or only ever drains."""
+        x = scatter(size, 24) * np.logspace(-8, 5, 24)[:, None] * face
+        gains, loses = ((side > 0).any(axis=0) for side in self.field.flux(x, values))
+        return bool((gains != loses).any())
 
     def _fill(self, faces: np.ndarray, values: np.ndarray) -> np.ndarray:
         """Each face, with all the compartments that it comes to feed."""
@@ -119,6 +138,18 @@ class Search:
         while (fed := ~faces & (self.field.flux(x * faces, values)[0] > 0).any(axis=0)).any():
             faces = faces | fed
         return faces
+
+
+def _slow_turnover(field: Field) -> np.ndarray:
+    """A rate to add to both gain and loss, which changes no root and keeps both logarithms finite.
+
+    Only states with a flow that can change sign, such as logistic growth, need it.
+    """
+    values = field.typical[len(field.typical) // 2]
+    (rates,) = field.compile([field.rates])(scatter(field.size, 24) * np.logspace(-6, 12, 24)[:, None], values)
+    turnover = field.flux(field.size, values)[1] / field.size
+    signed = field.moves[:, (rates < 0).any(axis=0)].any(axis=1)
+    return 0.1 * signed * np.where(turnover > 0, turnover, turnover[turnover > 0].min(initial=1.0))
 
 
 def expand(logs: np.ndarray, face: np.ndarray) -> np.ndarray:

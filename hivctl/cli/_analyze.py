@@ -1,11 +1,68 @@
-"""`hivctl analyze`."""
+"""`hivctl analyze`: R0, equilibria and bifurcations of any model."""
 
-from hivctl.cli._console import print_json
-from hivctl.cli._options import Json, ModelName, Set, parse_settings
+from typing import Annotated
+
+import typer
+
+from hivctl.base import InputError, check_folder, check_seed
+from hivctl.cli._console import UNTRUSTED, note, print_json
+from hivctl.cli._options import Force, Json, ModelName, Out, Seed, Set, parse_settings
+
+At = Annotated[float | None, typer.Option(metavar="TIME", help="Freeze rates that change in time at this moment.")]
+Along = Annotated[
+    str | None, typer.Option(metavar="NAME=LOW:HIGH", help="Follow the equilibria along a parameter, as in c=1:8.")
+]
+Prove = Annotated[
+    bool, typer.Option("--prove", help="Add R0 in closed form, and check positivity, bounds and global stability.")
+]
 
 
-def analyze(model: ModelName, settings: Set = None, as_json: Json = False) -> None:
-    """R0, its elasticities, and the equilibria with their stability."""
+def analyze(
+    model: ModelName,
+    settings: Set = None,
+    along: Along = None,
+    prove: Prove = False,
+    at: At = None,
+    as_json: Json = False,
+    out: Out = None,
+    force: Force = False,
+    seed: Seed = 1,
+) -> None:
+    """Derive a model's R0, its elasticities and its equilibria. With --out, write a report with figures."""
+    params, span, seed = parse_settings(settings), _parse_span(along), check_seed(seed)
+    if out is not None:
+        check_folder(out, force)
     from hivctl import analysis, models
 
-    print_json(analysis.analyze(models.get(model), parse_settings(settings)).to_dict())
+    result = analysis.analyze(models.get(model), params, at=at)
+    branches = analysis.bifurcation(result.model, *span, params, at=at) if span else None
+    summary, paragraphs = result.to_dict(), [repr(result)]
+    if branches:
+        summary["bifurcation"] = branches.to_dict()
+        paragraphs.append(repr(branches))
+    if prove:
+        summary |= {"formula": result.formula(), "checks": {name: vars(c) for name, c in result.checks.items()}}
+        paragraphs.append(f"R0 = {result.formula()}" if result.formula() else "R0 has no short closed form.")
+        paragraphs.append("\n".join(map(str, result.checks.values())))
+    if out is not None:
+        from hivctl.report._analysis import write_analysis
+
+        write_analysis(result, out, branches=branches, seed=seed, force=force)
+        note(f"Report: {out / 'report.html'}")
+    if as_json:
+        print_json(summary)
+    else:
+        print("\n\n".join(paragraphs))
+    if branches and not branches.complete:
+        raise typer.Exit(UNTRUSTED)
+
+
+def _parse_span(text: str | None) -> tuple[str, tuple[float, float]] | None:
+    if text is None:
+        return None
+    name, _, ends = text.partition("=")
+    try:
+        lower, upper = map(float, ends.split(":"))
+    except ValueError:
+        raise InputError(f"Cannot read --along {text!r}. Write NAME=LOW:HIGH, as in c=1:8.") from None
+    return name.strip(), (lower, upper)

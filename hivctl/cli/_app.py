@@ -12,6 +12,8 @@ from hivctl.cli._analyze import analyze
 from hivctl.cli._console import BAD_INPUT, INTERRUPTED, UNTRUSTED, note
 from hivctl.cli._data import data
 from hivctl.cli._fit import compare, fit
+from hivctl.cli._models import models
+from hivctl.cli._simulate import simulate
 
 # Commands import the numerical layers inside their bodies, which keeps --help instant.
 app = typer.Typer(
@@ -25,6 +27,8 @@ app.command()(fit)
 app.command()(compare)
 app.command()(data)
 app.command()(analyze)
+app.command()(simulate)
+app.command()(models)
 
 
 def _show_version(asked: bool) -> None:

@@ -1,0 +1,225 @@
+"""Positivity, a bound on the population, and Castillo-Chavez's conditions for global stability. Imports SymPy.
+
+Each claim is first tried on sampled states, which can refute it. It is then tried in exact arithmetic, where
+a polynomial with no negative coefficient proves it. Either way it is a claim about the given parameter values.
+"""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+
+import casadi as ca
+import numpy as np
+import sympy as sp
+
+from hivctl.analysis._closed_form import Algebra
+from hivctl.analysis._reproduction import Reproduction
+from hivctl.analysis._rows import pick
+from hivctl.analysis._structure import scatter
+from hivctl.analysis._symbolic import IntractableError, exact, terms
+
+_SAMPLES = 2000
+_MOST_TERMS = 3000
+
+
+@dataclass(frozen=True)
+class Check:
+    """`evidence` is "symbolic" (a proof), "sampled" (none), "counterexample", or "none" if `holds` is None."""
+
+    claim: str
+    holds: bool | None
+    evidence: str
+    counterexample: dict[str, float] | None = None
+
+    def __str__(self) -> str:
+        if self.counterexample is not None:
+            state = ", ".join(f"{name} = {value:.4g}" for name, value in self.counterexample.items())
+            return f"{self.claim}: fails at {state}."
+        verdict = {
+            "symbolic": "proved symbolically for these values",
+            "sampled": "true at every state sampled, but not proved",
+        }.get(self.evidence, "not established")
+        return f"{self.claim}: {verdict}."
+
+
+@dataclass(frozen=True)
+class _Population:
+    members: np.ndarray
+    bound: sp.Expr
+    fixed: bool
+
+
+class Checker:
+    """The region is that in which each population is at or below its bound."""
+
+    def __init__(self, reproduction: Reproduction, disease_free: np.ndarray) -> None:
+        self.reproduction, self.field, self.free = reproduction, reproduction.field, disease_free
+        self.values, self.rng = self.field.values[0], np.random.default_rng(0)
+        self.algebra = Algebra(reproduction, disease_free, numeric=True)
+        self.populations: list[_Population] = []
+
+    def run(self) -> dict[str, Check]:
+        """All the checks, by name."""
+        groups = np.unique(self.field.together, axis=0)[::-1]
+        if self.field.proportions:
+            groups = np.ones_like(groups[:1])
+        bounds = {}
+        for members in groups:
+            total = " + ".join(np.array(self.field.states)[members])
+            name = "N" if len(groups) == 1 and members.sum() == len(self.field.model.compartments) else total
+            bounds["bound" if len(groups) == 1 else f"bound on {total}"] = self._bound(members, name)
+        return {"positivity": self._positivity(), **bounds, "H1": self._settles(), "H2": self._below_linear()}
+
+    def _positivity(self) -> Check:
+        count = len(self.field.states)
+        x = np.vstack([self._region(), scatter(100 * self.field.size, _SAMPLES, 8)])
+        emptied = np.arange(len(x))[:, None] % count == np.arange(count)
+        gain, loss = self.field.flux(x := x * ~emptied, self.values)
+
+        def prove() -> bool:
+            rhs = self.algebra.of(self.field.rhs)
+            return all(self._never_negative(rhs[k].xreplace({own: sp.S.Zero})) for k, own in enumerate(self.algebra.x))
+
+        return self._judge("No compartment can go negative", x, (_excess(loss, gain) * emptied).max(axis=1), prove)
+
+    def _bound(self, members: np.ndarray, name: str) -> Check:
+        """Also records the population, with its bound or else its disease-free size."""
+        people = [x for x, inside in zip(self.algebra.x, members, strict=True) if inside]
+        size = exact(float(f"{self.free[members].sum() or self.field.size[members].max():.14g}"))
+        try:
+            change = sp.Add(*self.algebra.of(pick(self.field.rhs, np.flatnonzero(members))))
+            if len(self.algebra.x) <= 12 and not change.is_polynomial(*self.algebra.x):
+                change = sp.cancel(_fraction(change)[0] / _fraction(change)[1])
+            change = sp.expand(change) if terms(change) <= _MOST_TERMS else None
+        except IntractableError:
+            change = None
+        if change == 0:
+            self.populations.append(_Population(members, size, True))
+            name = "The sum of the proportions" if self.field.proportions else name
+            return Check(f"{name} stays at {float(size):.6g}", True, "symbolic")
+        exits = [] if change is None else [-change.coeff(x) for x in people]
+        if exits and all(rate.is_Number and rate > 0 for rate in exits):
+            inflow = sp.expand(change + sum(rate * x for rate, x in zip(exits, people, strict=True)))
+            if inflow.is_Number:
+                self.populations.append(_Population(members, inflow / min(exits), False))
+                return Check(f"{name} ends at or below {float(inflow / min(exits)):.6g}", True, "symbolic")
+        self.populations.append(_Population(members, size, self.field.proportions))
+        x = scatter(self.field.size, _SAMPLES, 4)
+        x[:, members] *= float(size) * 10 ** self.rng.uniform(0, 2, (_SAMPLES, 1)) / x[:, members].sum(1, keepdims=True)
+        gain, loss = (side[:, members].sum(axis=1) for side in self.field.flux(x, self.values))
+        if _excess(gain, loss).any():
+            return Check(f"{name} is bounded", None, "none")
+        return Check(f"{name} cannot grow once above {float(size):.6g}", True, "sampled")
+
+    def _settles(self) -> Check:
+        """H1: the disease-free state attracts every state without infection."""
+        field, solver = self.field, self.reproduction.disease_free
+        claim = "Castillo-Chavez H1, that without infection every start leads to the disease-free state"
+        if not solver.healthy.size:
+            return Check(claim, True, "symbolic")
+        x = self._region(healthy=True)[:100]
+        ends = solver.settled(np.tile(self.values, (len(x), 1)), x[:, solver.healthy])
+        misses = np.nan_to_num(np.abs(ends - self.free).max(axis=1) / self.free.max(), nan=1.0)
+        (slope,) = field.compile(matrices=[ca.jacobian(solver.rhs, solver.u)])(self.free, self.values)
+        if (np.linalg.eigvals(solver.laws.restrict(slope)).real > 1e-12 * np.abs(slope).max()).any():
+            misses += 1
+
+        def prove() -> bool:
+            """The equations are linear, and their matrix is stable by the Routh-Hurwitz criterion."""
+            if not field.proportions and not ca.is_linear(solver.rhs, solver.u):
+                return False
+            matrix = self.algebra.of(solver.rhs).applyfunc(sp.cancel).jacobian(self.algebra.healthy)
+            if matrix.free_symbols or matrix.rows > 12:
+                return False
+            coefficients = matrix.charpoly().all_coeffs()
+            kept = len(coefficients) - len(solver.laws.pivots)
+            return not solver.is_family and _is_stable(coefficients[:kept])
+
+        return self._judge(claim, x, np.where(misses > 1e-6, misses, 0), prove)
+
+    def _below_linear(self) -> Check:
+        """H2: infection never grows faster than it does at the disease-free state."""
+        field, sick = self.field, np.flatnonzero(self.field.infected)
+        claim = "Castillo-Chavez H2, that infection never grows faster than at the disease-free state"
+        x = self._region()
+        slope = field.jacobian(self.reproduction.seeded(self.free), self.values)[0][np.ix_(sick, sick)]
+        if (slope - np.diag(slope.diagonal()) < -1e-12 * np.abs(slope).max()).any():
+            return Check(claim, None, "none")
+        gain, loss = (side[:, sick] for side in field.flux(x, self.values))
+        excess = _excess(gain + x[:, sick] @ (-slope).clip(0).T, loss + x[:, sick] @ slope.clip(0).T)
+
+        def prove() -> bool:
+            rhs, infected = pick(field.rhs, sick), pick(field.x, sick)
+            linear = self.algebra.of(ca.jacobian(rhs, infected), self.algebra.disease_free) * self.algebra.of(infected)
+            return all(self._never_negative(gap, self.populations) for gap in linear - self.algebra.of(rhs))
+
+        return self._judge(claim, x, excess.max(axis=1), prove)
+
+    def _region(self, healthy: bool = False) -> np.ndarray:
+        """States throughout the region, many of them near its faces and corners."""
+        shape = (_SAMPLES, len(self.free))
+        x = self.rng.uniform(size=shape) ** self.rng.choice([1, 3], (_SAMPLES, 1))
+        x *= np.where(self.field.infected, self.rng.choice([1, 0.01], (_SAMPLES, 1)), 1)
+        x *= ~self.field.infected if healthy else 1
+        for population in self.populations:
+            share = 1.0 if population.fixed else self.rng.uniform(size=(_SAMPLES, 1)) ** 0.3
+            part = x[:, population.members]
+            x[:, population.members] = float(population.bound) * share * part / (part.sum(1, keepdims=True) + 1e-300)
+        return x
+
+    def _judge(self, claim: str, x: np.ndarray, violation: np.ndarray, prove: Callable[[], bool]) -> Check:
+        if violation.any():
+            worst = dict(zip(self.field.states, x[violation.argmax()].tolist(), strict=True))
+            return Check(claim, False, "counterexample", worst)
+        try:
+            return Check(claim, True, "symbolic" if prove() else "sampled")
+        except IntractableError:
+            return Check(claim, True, "sampled")
+
+    def _never_negative(self, expression: sp.Expr, within: Sequence[_Population] = ()) -> bool:
+        """Whether its numerator and denominator have coefficients of one sign. False means unproved."""
+        if expression == 0:
+            return True
+        if not expression.is_rational_function(*self.algebra.x) or expression.has(sp.nan, sp.zoo):
+            return False
+        top, bottom = (sp.Poly(part, *self.algebra.x) for part in _fraction(expression))
+        signs = {sp.sign(c) for c in bottom.coeffs()}
+        return len(signs) == 1 and any(
+            all(c * min(signs) >= 0 for c in form.coeffs()) for form in (top, self._homogeneous(top, within))
+        )
+
+    def _homogeneous(self, polynomial: sp.Poly, populations: Sequence[_Population]) -> sp.Poly:
+        """Terms of low degree are multiplied by (population + room to spare) / bound, which is 1 in the region."""
+        x, rooms, result = self.algebra.x, [sp.Dummy() for _ in populations], sp.S.Zero
+        wholes = [
+            (sum(np.array(x)[p.members]) + (0 if p.fixed else room)) / p.bound
+            for p, room in zip(populations, rooms, strict=True)
+        ]
+        degrees = np.array([[np.array(powers)[p.members].sum() for p in populations] for powers in polynomial.monoms()])
+        for (powers, coefficient), missing in zip(polynomial.terms(), degrees.max(axis=0) - degrees, strict=True):
+            result += coefficient * sp.Mul(*map(sp.Pow, [*x, *wholes], [*powers, *map(int, missing)]))
+        return sp.Poly(_fraction(result)[0], *x, *rooms)
+
+
+def _fraction(expression: sp.Expr) -> tuple[sp.Expr, sp.Expr]:
+    parts = sp.together(expression).as_numer_denom()
+    if max(map(terms, parts)) > _MOST_TERMS:
+        raise IntractableError
+    return parts
+
+
+def _excess(more: np.ndarray, less: np.ndarray) -> np.ndarray:
+    """By what share the first exceeds the second, or 0 if that is within rounding error."""
+    with np.errstate(all="ignore"):
+        share = (more - less) / (more + less)
+    return np.where(share > 1e-9, share, 0)
+
+
+def _is_stable(coefficients: list[sp.Expr]) -> bool:
+    """Routh's test, on exact coefficients of which the first is positive."""
+    upper, lower = coefficients[::2], [*coefficients[1::2], sp.S.Zero]
+    for _ in coefficients[1:]:
+        if lower[0] <= 0:
+            return False
+        row = [a - upper[0] * b / lower[0] for a, b in zip(upper[1:], lower[1:], strict=False)]
+        upper, lower = lower, [*row, sp.S.Zero, sp.S.Zero]
+    return True

@@ -1,0 +1,64 @@
+"""R0 along one parameter or over two, and the values at which it is 1."""
+
+from dataclasses import dataclass
+from typing import TYPE_CHECKING
+
+import numpy as np
+import pandas as pd
+
+from hivctl.analysis import _figures
+from hivctl.analysis._field import Ranges
+from hivctl.analysis._reproduction import Reproduction
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Sweep:
+    """`table` has a column for each parameter varied, and "r0", which is NaN where the model has none."""
+
+    table: pd.DataFrame
+    labels: tuple[str, ...]
+
+    def __repr__(self) -> str:
+        return self.table.to_string(max_rows=12, index=False)
+
+    def _repr_html_(self) -> str:
+        return self.table.to_html(max_rows=12, index=False)
+
+    def plot(self, ax: "Axes | None" = None, *, label: str | None = None) -> "Figure":
+        """A line for one parameter, or contours for two. Give `ax` to add to a figure of your own."""
+        return _figures.sweep(self.table, self.labels, ax, label)
+
+
+def sweep(reproduction: Reproduction, ranges: Ranges, points: int) -> Sweep:
+    """R0 on an even grid."""
+    grids = np.meshgrid(*(np.linspace(*span, points) for span in ranges.values()), indexing="ij")
+    varied = {name: grid.ravel() for name, grid in zip(ranges, grids, strict=True)}
+    r0 = reproduction.numbers(reproduction.field.rows(varied))
+    table = pd.DataFrame(np.column_stack([*varied.values(), r0]), columns=[*varied, "r0"])
+    return Sweep(table, tuple(_figures.axis_label(reproduction.field.model, name) for name in ranges))
+
+
+def thresholds(reproduction: Reproduction, name: str, lower: float, upper: float) -> list[float]:
+    """Each value in the range at which R0 passes through 1."""
+    from scipy.optimize import brentq
+
+    def excess(values: np.ndarray) -> np.ndarray:
+        return 1 - 2 / (1 + reproduction.numbers(reproduction.field.rows({name: values})))
+
+    # Points crowd towards both ends, since a wide range hides a threshold close to one of them.
+    shares = np.logspace(-12, 0, 97)
+    grid = np.unique(lower + (upper - lower) * np.concatenate([np.linspace(0, 1, 201), shares, 1 - shares[48:]]))
+    found = excess(grid)
+    signs = np.where(np.abs(found) < 1e-13, 0, np.sign(found))
+    if not np.nan_to_num(signs).any():
+        return []
+    roots = [grid[k] for k in (0, -1) if signs[k] == 0]
+    grid, signs = grid[signs != 0], signs[signs != 0]
+    for k in np.flatnonzero(signs[:-1] * signs[1:] < 0):
+        roots.append(brentq(lambda v: np.nan_to_num(excess(np.array([v]))[0]), grid[k], grid[k + 1], xtol=1e-300))
+    # A jump across 1, as where a rate of zero changes the disease-free state, is no threshold.
+    return sorted(float(root) for root in roots if abs(excess(np.array([root]))[0]) < 1e-8)

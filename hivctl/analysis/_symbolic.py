@@ -1,0 +1,166 @@
+"""CasADi expressions in SymPy, with guards that stop the algebra before it grows too large to finish.
+
+Importing this module imports SymPy, so others import it late.
+"""
+
+import operator
+import re
+from collections.abc import Callable, Mapping, Sequence
+from math import prod
+
+import casadi as ca
+import sympy as sp
+from sympy.printing.latex import LatexPrinter, greek_letters_set
+from sympy.printing.str import StrPrinter
+
+_MOST_NODES = 6000
+_MOST_OPERATIONS = 500
+
+
+class IntractableError(Exception):
+    """The expression is too large, or of a kind that has no algebra here."""
+
+
+def _truth(condition: sp.Basic) -> sp.Expr:
+    return sp.Piecewise((1, condition), (0, True))
+
+
+_OPERATIONS: dict[int, Callable[..., sp.Expr]] = {
+    ca.OP_ADD: operator.add,
+    ca.OP_SUB: operator.sub,
+    ca.OP_MUL: operator.mul,
+    ca.OP_DIV: operator.truediv,
+    ca.OP_NEG: operator.neg,
+    ca.OP_POW: operator.pow,
+    ca.OP_CONSTPOW: operator.pow,
+    ca.OP_SQ: lambda a: a**2,
+    ca.OP_TWICE: lambda a: 2 * a,
+    ca.OP_INV: lambda a: 1 / a,
+    ca.OP_EXPM1: lambda a: sp.exp(a) - 1,
+    ca.OP_LOG1P: lambda a: sp.log(1 + a),
+    ca.OP_FMIN: sp.Min,
+    ca.OP_FMAX: sp.Max,
+    ca.OP_FABS: sp.Abs,
+    ca.OP_FMOD: sp.Mod,
+    ca.OP_CEIL: sp.ceiling,
+    ca.OP_LT: lambda a, b: _truth(a < b),
+    ca.OP_LE: lambda a, b: _truth(a <= b),
+    ca.OP_EQ: lambda a, b: _truth(sp.Eq(a, b)),
+    ca.OP_NE: lambda a, b: _truth(sp.Ne(a, b)),
+    ca.OP_NOT: lambda a: _truth(sp.Eq(a, 0)),
+    ca.OP_AND: lambda a, b: _truth(sp.Ne(a, 0) & sp.Ne(b, 0)),
+    ca.OP_OR: lambda a, b: _truth(sp.Ne(a, 0) | sp.Ne(b, 0)),
+    ca.OP_IF_ELSE_ZERO: lambda a, b: sp.Piecewise((b, sp.Ne(a, 0)), (0, True)),
+} | {
+    getattr(ca, f"OP_{name.upper()}"): getattr(sp, name)
+    for name in "exp log sqrt sin cos tan asin acos atan atan2 sinh cosh tanh asinh acosh atanh erf floor sign".split()  # noqa: SIM905
+}
+
+
+def exact(value: float) -> sp.Expr:
+    """The decimal that a float prints as."""
+    return sp.Rational(repr(float(value))) if abs(value) < float("inf") else sp.oo * sp.sign(value)
+
+
+def readable(value: float) -> sp.Expr:
+    """A whole number as such, and any other as a short decimal."""
+    return sp.Integer(int(value)) if float(value).is_integer() and abs(value) < 1e15 else sp.Float(value, 15)
+
+
+def convert(
+    expression: ca.SX, known: Mapping[int, sp.Expr], number: Callable[[float], sp.Expr] = exact
+) -> list[sp.Expr]:
+    """Each element in SymPy. `known` maps the hashes of symbols, or of whole parts, to what stands for them."""
+    if ca.n_nodes(expression) > _MOST_NODES:
+        raise IntractableError
+    done, roots = dict(known), ca.vertsplit(ca.densify(ca.vec(expression))) if expression.numel() else []
+    stack = list(roots)
+    while stack:
+        node = stack.pop()
+        if node.element_hash() in done:
+            continue
+        parts = [node.dep(k) for k in range(node.n_dep())]
+        if waiting := [part for part in parts if part.element_hash() not in done]:
+            stack += [node, *waiting]
+        elif node.is_constant():
+            done[node.element_hash()] = number(float(node))
+        elif node.is_symbolic():
+            done[node.element_hash()] = sp.Symbol(node.name())
+        elif node.op() in _OPERATIONS:
+            result = _OPERATIONS[node.op()](*(done[part.element_hash()] for part in parts))
+            irrational = result.is_number and not result.is_Number and result.is_real
+            done[node.element_hash()] = number(float(result)) if irrational else result
+        else:
+            raise IntractableError
+    return [done[root.element_hash()] for root in roots]
+
+
+def standing_for(symbols: ca.SX, meanings: Sequence[sp.Expr]) -> dict[int, sp.Expr]:
+    """The `known` argument of `convert`."""
+    return {symbols[k].element_hash(): meaning for k, meaning in enumerate(meanings)}
+
+
+def terms(expression: sp.Expr) -> int:
+    """At most how many terms it has once multiplied out."""
+    if expression.is_Add:
+        return sum(map(terms, expression.args))
+    if expression.is_Mul:
+        return prod(map(terms, expression.args))
+    if expression.is_Pow and expression.exp.is_Integer:
+        return terms(expression.base) ** min(abs(int(expression.exp)), 20)
+    return 1
+
+
+def tidy(expression: sp.Expr) -> sp.Expr:
+    """As one fraction, factorised if that is cheap and shorter."""
+    if sp.count_ops(expression) > _MOST_OPERATIONS:
+        raise IntractableError
+    joined = sp.factor_terms(sp.together(expression))
+    forms = [joined]
+    if all(terms(factor) <= 40 and len(factor.free_symbols) <= 10 for factor in sp.Mul.make_args(joined)):
+        forms.insert(0, sp.factor(joined))
+    return min(forms, key=sp.count_ops)
+
+
+def eliminate(matrix: sp.Matrix, right: sp.Matrix) -> sp.Matrix:
+    """matrix^-1 @ right by Gauss-Jordan elimination, tidying at each step."""
+    rows, count = matrix.row_join(right).tolist(), matrix.rows
+    for k in range(count):
+        pivot = next((j for j in range(k, count) if rows[j][k] != 0), None)
+        if pivot is None:
+            raise IntractableError
+        rows[k], rows[pivot] = rows[pivot], rows[k]
+        rows[k] = [entry / rows[k][k] for entry in rows[k]]
+        for j in (j for j in range(count) if j != k and rows[j][k] != 0):
+            rows[j] = [tidy(a - rows[j][k] * b) if b != 0 else a for a, b in zip(rows[j], rows[k], strict=True)]
+    return sp.Matrix(count, right.cols, [entry for row in rows for entry in row[count:]])
+
+
+class _PlusFirst:
+    """Prints 1 - a*b where SymPy would print -a*b + 1."""
+
+    def _as_ordered_terms(self, expr: sp.Expr, order: str | None = None) -> list[sp.Expr]:
+        return sorted(expr.as_ordered_terms(order), key=lambda term: term.could_extract_minus_sign())
+
+
+class _Text(_PlusFirst, StrPrinter):
+    pass
+
+
+class _Latex(_PlusFirst, LatexPrinter):
+    pass
+
+
+def write(expression: sp.Expr, latex: bool) -> str:
+    """As text that Python can read, or as LaTeX."""
+    if not latex:
+        return _Text({"full_prec": False}).doprint(expression)
+    return _Latex({"symbol_names": {s: _latex_name(s) for s in expression.free_symbols}}).doprint(expression)
+
+
+def _latex_name(symbol: sp.Symbol) -> str:
+    """beta1 and S_H are set as mathematics, and names that are words as upright text."""
+    parts = re.fullmatch(r"([A-Za-z]+)(\d*|_[A-Za-z0-9]+)", symbol.name)
+    if parts and (len(parts[1]) == 1 or parts[1].lower() in greek_letters_set):
+        return sp.latex(symbol)
+    return r"\mathrm{" + re.sub(r"[^A-Za-z0-9]", r"\\_", symbol.name) + "}"
