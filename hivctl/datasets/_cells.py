@@ -27,6 +27,7 @@ _PLAIN = str.maketrans(
 )
 # These go before Unicode normalisation, which would turn a raised 2 into a digit of the number.
 _RAISED = re.compile("[¹²³\u2070-\u207f\u1d2c-\u1d6a\u1d9c-\u1dbf\u02b0-\u02b8†‡§¶*]")
+_MARKUP = re.compile(r"<sup>[^<]*</sup>|</?[a-z]+>|\x1b\[[\d;]*m", re.IGNORECASE)
 _FOOTNOTE = re.compile(r"\[(?:\d{1,2}|[a-z])\]|\((?:\d|[a-z])\)|(?<=[\d%\])]) ?[a-jp]\b(?![-+]?\d)")
 _SCALES = {"k": 3, "thousand": 3, "m": 6, "mn": 6, "mil": 6, "million": 6, "bn": 9, "billion": 9}
 # UNAIDS prints a million as "1000 000" now and then.
@@ -38,7 +39,8 @@ _GROUPED = re.compile(r"[1-9]\d{0,2}(?:([.,])\d{2,3}(?:\1\d{2,3})*)(?<=\d{3})")
 _YEAR = re.compile(r"(?<![\d.,])(?:19\d\d|20\d\d|2100)(?!\d)")
 _MONTHS = "jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec"
 _YEAR_WORDS = re.compile(
-    rf"({_MONTHS})[a-z]*|yr|fy|year|mid|end|est|[a-z]{{0,3}}(dhs|ais|phia|mics)|st|nd|rd|th|utc|[ap]m|[qxy]"
+    rf"({_MONTHS})[a-z]*|yr|fy|year|mid|end|(est|proj|provis)[a-z]*"
+    r"|[a-z]{0,3}(dhs|ais|phia|mics)|st|nd|rd|th|utc|[ap]m|[qxy]"
 )
 
 
@@ -66,7 +68,9 @@ EMPTY = Figure()
 
 
 def tidy(text: str) -> str:
-    """`text` with single plain spaces and plain dashes, and without HTML entities or raised footnote marks."""
+    """`text` with single plain spaces and plain dashes, and without markup or raised footnote marks."""
+    if "</" in text or "\x1b" in text:
+        text = _MARKUP.sub("", text)
     if "&" in text:
         text = html.unescape(html.unescape(text))
     if not text.isascii() or "*" in text:

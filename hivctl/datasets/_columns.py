@@ -16,9 +16,9 @@ _SIGNS = {"<", ">", "≤", "≥", "<=", ">=", "&lt;", "&gt;"}
 # The first pattern that matches a whole heading gives the column's role.
 _ROLES = {
     "source": r"(data )?sources?( type| name)?|type|kind|method",
-    "ignored": r".*\b(foot ?notes?|notes?|comments?|remarks?|flags?|uuid|formatted|display|parent|modified"
+    "ignored": r".*\b(foot ?notes?|notes?|comments?|remarks?|flags?|uuid|formatted|display value|parent|modified"
     r"|updated|status code|obs status|latest|decimals?|type|version|language|income ?group)\b.*|unnamed.*"
-    r"|index|no|row|line|month|quarter|day|#",
+    r"|index|no|row|line|month|quarter|day|#|age ?grp ?(start|span)",
     "survey": r"survey( name| id)?",
     "age": r"(dim )?ages?( ?(group|grp|range|band|name|class))*|ages? \(years\)",
     "sex": r"(dim )?(sex|sexe|sexo|gender)( name)?",
@@ -83,7 +83,8 @@ def classify(table: Table, country_column: str | None, value_column: str | None)
 
     titles = _add_upper_headings(table, having("figure", "named figure", "sign"))
     figures = having("figure", "named figure", "sign")
-    labels = having(*_LABELS) + ([] if having("indicator") else having("indicator code"))
+    named = any(column.cells for column in having("indicator"))
+    labels = having(*_LABELS) + ([] if named else having("indicator code"))
     return Columns(
         figures=figures if table.year_column is not None else _with_years(figures, table),
         labels=labels,
@@ -103,8 +104,13 @@ def _columns(table: Table) -> list[Column]:
     for index in range(width):
         distinct = list(dict.fromkeys(cells[index] for cells in rows if index < len(cells)))
         sample = [cell for cell in distinct[:: len(distinct) // _SAMPLE + 1] if parse_figure(cell) is not EMPTY]
-        columns.append(Column(index, [table.cell(row, index) for row in table.header], sample))
+        columns.append(Column(index, [_heading(table.cell(row, index)) for row in table.header], sample))
     return columns
+
+
+def _heading(cell: str) -> str:
+    """A dash in a row of units says nothing, and nor does a tag of the Humanitarian Data Exchange."""
+    return "" if re.fullmatch(r"-+|#[a-z]+(\+\w+)*", cell) else cell
 
 
 def _named(columns: list[Column], option: str, table: Table) -> list[Column]:
@@ -130,9 +136,11 @@ def _role(column: Column, table: Table) -> str:
     numeric = column.share(is_figure)
     if numeric > (0 if meaning.measure or meaning.part else 0.5) or (column.cells and _holds_ranges(column)):
         aside = role and not meaning.measure and role not in ("qualifier", "survey")
-        return "ignored" if aside or year_heading_rank(heading) == 0 else "figure"
+        return "ignored" if aside or _holds_dates(column) else "figure"
     if not column.cells:
         return role or "figure"
+    if not role and _holds_dates(column):
+        return "ignored"
     if role and role not in ("code", "place"):
         return role
     if role == "place" or column.share(lambda cell: len(cell) > 2 and find_place(cell).iso3) >= 0.5:
@@ -150,19 +158,29 @@ def _is_second_year(column: Column, table: Table) -> bool:
     return table.year_column is not None and year_heading_rank(column.heading) == 0 and column.share(parse_year) > 0.5
 
 
+def _holds_dates(column: Column) -> bool:
+    named = re.search(r"year|time|date", column.heading.lower()) and not describe(column.heading).measure
+    return bool(named) and not split_year(column.heading)[0] and column.share(parse_year) > 0.5
+
+
 def _holds_ranges(column: Column) -> bool:
     return describe(column.heading).part == "range" and column.share(parse_figure) > 0.5
 
 
 def _add_upper_headings(table: Table, figures: list[Column]) -> list[str]:
     """Put the rows that group columns into their headings, and return the other rows as titles."""
-    above = list(table.above)
-    while above and figures and _groups_columns(table, above[-1], figures[0].index):
-        row = above.pop()
-        for column in figures:
-            column.headings.insert(0, table.cell(row, column.index))
+    titles: list[str] = []
+    for row in reversed(table.above):
+        # Past a title, a row is a heading only if the columns still have no name.
+        names_some = sum(bool(describe(cell).measure) for cell in table.sheet.rows[row]) > 1
+        wanted = not titles or (names_some and not any(describe(column.heading).measure for column in figures))
+        if figures and wanted and _groups_columns(table, row, figures[0].index):
+            for column in figures:
+                column.headings.insert(0, table.cell(row, column.index))
+        else:
+            titles.insert(0, " ".join(filter(None, table.sheet.rows[row])))
     _spread_merged(figures)
-    return [" ".join(filter(None, table.sheet.rows[row])) for row in above]
+    return titles
 
 
 def _groups_columns(table: Table, row: int, first_figure: int) -> bool:

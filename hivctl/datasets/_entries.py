@@ -98,7 +98,7 @@ def _described_rows(table: Table, columns: Columns, default: Place) -> Iterator[
         if lone and not is_figure(lone):
             if len(lone) > 3 and find_place(lone).iso3:
                 default, seen = find_place(lone), {}
-            elif not parse_year(lone) and (section or describe(lone).qualifies):
+            elif _heads_section(lone):
                 section, seen = (lone if describe(lone).qualifies else ""), {}
             continue
         key = tuple([cells[index] for index in keys])
@@ -106,6 +106,13 @@ def _described_rows(table: Table, columns: Columns, default: Place) -> Iterator[
             place = _place(cells, columns) or default
             seen[key] = (place, _label(cells, columns, section), _survey(cells, columns))
         yield row, cells, *seen[key]
+
+
+def _heads_section(text: str) -> bool:
+    """As "Women" or "Total" does, but not a remark between the rows."""
+    meaning = describe(text)
+    remark = not text[0].isalnum() or text.lower().startswith("note") or parse_year(text)
+    return not remark and parse_figure(text) is None and len(meaning.unread) <= meaning.qualifies
 
 
 def _merged_columns(columns: Columns) -> list[list[int]]:

@@ -100,7 +100,7 @@ def _owner(part: Field, peers: list[Field]) -> Field | None:
     free = [f for f in peers if name not in (f.signs if part.column.role == "sign" else f.parts)]
     free = [f for f in free if part.place in (None, f.place)]
     if name == "size":
-        free = [f for f in free if f.meaning.measure in ("prevalence", "")]
+        free = [f for f in free if f.meaning.measure == "prevalence"] or [f for f in free if not f.meaning.measure]
     if said.measure or said.ages or said.sex or said.unread:
         same = [f for f in free if f.meaning.stem == said.stem]
         free = same or [f for f in free if _agrees(said, f.meaning)]

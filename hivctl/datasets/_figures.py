@@ -81,7 +81,7 @@ def _decimal(found: Found, proven: set[str], doubtful: list[str], in_file: set[s
     usual = in_file or ({"."} if found.sheet.comma_separated else set())
     if len(usual) == 1 and not (people and usual == {mark}):
         return next(iter(usual))
-    if not found.indicator:
+    if not found.quantity:
         return "."
     cell = next(cell for cell in _figure_cells(found) if mark in cell.text)
     raise InputError(
@@ -94,7 +94,7 @@ def _figure(found: Found, cell: Cell | None, decimal: str, is_range: bool = Fals
     figure = parse_figure(cell.text, decimal) if cell else EMPTY
     if figure is not None and (figure is EMPTY or is_range == (figure.centre is ABSENT)):
         return figure
-    if cell is None or not found.indicator:
+    if cell is None or not found.quantity:
         return EMPTY
     wanted = "a range, such as 4.0-5.7" if is_range else "a number, such as 4.7 or 4.7 [4.0-5.7]"
     raise InputError(f"{found.where(cell)}: cannot read {cell.text[:40]!r}. Write {wanted}, or leave it empty.")

@@ -76,7 +76,7 @@ def _sheets(content: bytes, source: str, file_name: str) -> list[Sheet]:
     if re.match(r"(?i)\s*(<[?!]|<html|<table|%pdf)", text):
         raise InputError(f"{source} is a web page, XML or PDF, not a table. Download it as CSV or xlsx.")
     declared = re.match(r'(?i)"?sep=(.)"?\n', text)
-    delimiter = declared[1] if declared else max(_DELIMITERS, key=lambda mark: _fitness(text, mark))
+    delimiter = declared[1] if declared else _delimiter(text)
     rows = _split(text[declared.end() - 1 :] if declared else text, delimiter, source)
     return [Sheet(source, rows, file_name, comma_separated=delimiter == ",")]
 
@@ -133,6 +133,12 @@ def _json_rows(text: str, source: str) -> list[list[str]]:
         return text_rows([names, *([c.get("value") if isinstance(c, dict) else c for c in r] for r in cells)])
     except (ValueError, LookupError, TypeError, AttributeError, StopIteration, RecursionError):
         raise InputError(f"{source} is not a JSON list of records. Give the table as CSV.") from None
+
+
+def _delimiter(text: str) -> str:
+    """Spaces occur within names and numbers, so they divide only a table that has nothing else."""
+    present = [mark for mark in _DELIMITERS if mark in text]
+    return max(present, key=lambda mark: _fitness(text, mark), default=" ")
 
 
 def _fitness(text: str, delimiter: str) -> tuple[int, ...]:

@@ -139,7 +139,8 @@ def _unheaded_years(grid: list[list[str]]) -> tuple[int, int, int] | None:
         for column, cell in enumerate(cells):
             beside = any(map(is_figure, cells[:column] + cells[column + 1 :]))
             if parse_year(cell) and beside and _mostly_years(grid[first:], column):
-                while first and _mostly_years(grid[first - 1 : first] * 2, column) and len(grid[first - 1]) > 1:
+                # A row of figures with a mistyped year is data to be refused, not a heading.
+                while first and 2 * sum(map(is_figure, grid[first - 1])) > sum(map(bool, grid[first - 1])):
                     first -= 1
                 return max(first - 1, 0), first, column
     return None

@@ -21,7 +21,10 @@ _UNITS = {
     "millions": r"\bmillions?\b",
     "people": r"\b(numbers?|counts?|nombre)\b|#",
 }
-_ALL_AGES = re.compile(r"all[ -]?ages?|adults?\b.{0,20}\bchildren|\bage:? (all|total)\b|hiv, all\b|population, total")
+_ALL_AGES = re.compile(
+    r"all[ -]?ages?|adults?\b.{0,20}\bchildren|\bage:? (all|total)\b|hiv, all\b|population, total"
+    r"|total population"
+)
 _AGE_PATTERNS = {
     r"(?<![\d.,/-])(\d\d?) ?(?:-|to|a|t| ) ?(\d\d?)(?![\d%]|[-.,]\d)": "{}-{}",
     r"(?<![\d.,])(\d\d?) ?(?:years? )?(?:\+|plus|(?:and|or|&) (?:over|older|above))": "{}+",
@@ -111,6 +114,7 @@ def _without_noise(text: str) -> str:
     text = re.sub(r"\b\d{4}[- ]\d\d[- ]\d\d\b|\b\d\d[-/]\d\d[-/]\d{4}\b|\b(19|20)\d\d[-/]\d\d\b", " ", text)
     text = re.sub(r"9[05][- ]9[05][- ]9[05]( targets?)?|\b9[05] ?%|(?<=2\.5) ?%|(?<=97\.5) ?%|percentile", " ", text)
     text = re.sub(r"\b(15)(19|24|49|64)\b|\by(\d\d?)t(\d\d)\b", r" \1\3-\2\4 ", text)
+    text = re.sub(r"\bpop(?=total|(fe)?male)", "pop ", text)
     text = re.sub(r"\by ge ?(\d\d)\b", r"\1+", text)
     return " ".join(text.split())
 
@@ -181,7 +185,7 @@ def _measure(measures: list[str], text: str, unit: str, unread: tuple[str, ...])
         case "new_infections" if share or re.search(r"\brate\b", text):
             return "incidence" if unit.startswith("per ") else ""
         case "plhiv" if share:
-            of_everyone = re.search(r"population|adults?\b|positive", text) and "plhiv" not in text
+            of_everyone = re.search(r"population|adults?\b|positive|0 people", text) and "plhiv" not in text
             return "prevalence" if of_everyone else ""
         case "aids_deaths" if not hiv:
             return ""

@@ -9,7 +9,8 @@ from hivctl.datasets._series import Choice, choose, surveys
 
 # A plan looks this far past the data unless told otherwise.
 _PLAN_YEARS = 20
-_SUSPECT_RATIO = 1.3
+_SUSPECT_RATIO = 5.0
+_SUSPECT_POPULATION = 1.3
 
 
 def merge(place: Place, layers: list[pd.DataFrame], notes: list[str]) -> CountryData:
@@ -19,6 +20,8 @@ def merge(place: Place, layers: list[pd.DataFrame], notes: list[str]) -> Country
         offers = [rows[(rows["indicator"] == indicator) & ~rows["survey"]] for rows in layers]
         if offers := [rows for rows in offers if len(rows)]:
             chosen[indicator] = _population(offers) if indicator == "population" else choose(offers[0])
+            if len(offers) > 1:
+                chosen[indicator].notes.append(_implausible(indicator, chosen[indicator], offers[-1]))
     if surveyed := [rows[rows["survey"]] for rows in layers if rows["survey"].any()]:
         chosen["surveys"] = surveys(surveyed[0])
     people = chosen["population"].table.sort_values("year")
@@ -50,14 +53,17 @@ def _population(offers: list[pd.DataFrame]) -> Choice:
             f"{age_note('population', ages)} The population in {first.source} is taken as that of ages "
             f"{MODEL_AGES}. If it counts others too, numbers of people and costs are too large.".lstrip()
         )
-    if right and len(shared := first.table.merge(right.table, on="year")):
-        ratio = (shared["value_x"] / shared["value_y"]).median()
-        if not 1 / _SUSPECT_RATIO < ratio < _SUSPECT_RATIO:
-            first.notes.append(
-                f"The population in {first.source} is {ratio:.2g} times the published one for ages "
-                f"{MODEL_AGES}. Check its ages and its unit."
-            )
     return first
+
+
+def _implausible(indicator: str, choice: Choice, published: pd.DataFrame) -> str:
+    """A series far from the published one is more likely in another unit than a new finding."""
+    shared = choice.table.merge(choose(published).table.query("value > 0"), on="year")
+    ratio = (shared["value_x"] / shared["value_y"]).median()
+    most = _SUSPECT_POPULATION if indicator == "population" else _SUSPECT_RATIO
+    if shared.empty or 1 / most < ratio < most:
+        return ""
+    return f"The {indicator} in {choice.source} is {ratio:.2g} times the published one. Check its unit and its ages."
 
 
 def _age_note(table: pd.DataFrame) -> str:

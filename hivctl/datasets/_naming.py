@@ -35,6 +35,12 @@ class Found:
         """The known indicator, or an empty string."""
         return self.name.meaning.indicator
 
+    @property
+    def quantity(self) -> str:
+        """The indicator that the figures can serve: a population's bands of age or sex may be added up."""
+        meaning = self.name.meaning
+        return "population" if meaning.measure == "population" and not meaning.look_alike else self.indicator
+
     def where(self, cell: Cell) -> str:
         """The position of one of the series' cells."""
         heading = f" ({self.name.label[:80]})" if self.name.label else ""
@@ -131,7 +137,7 @@ def _qualified(name: Name, context: list[str], file_name: str, sheet_name: str) 
         same = bool(meaning.measure) and _first_measure(text) == meaning.measure
         if not (general or same):
             continue
-        if not meaning.unit and text is not file_name and (same or len(said.unread) <= 2):
+        if not meaning.unit and said.unit != "people" and text is not file_name and (same or len(said.unread) <= 2):
             meaning = meaning._replace(unit=said.unit)
         speaks_of_people = same or text is sheet_name or not _is_prose(text)
         if speaks_of_people and _narrows(text, meaning):

@@ -8,6 +8,7 @@ from functools import cache, lru_cache
 from typing import NamedTuple
 
 from hivctl.datasets._builtin import builtin_countries
+from hivctl.datasets._cells import tidy
 
 # Spellings that ISO 3166 lacks. The first is the name that we print.
 _NAMES = {
@@ -43,7 +44,7 @@ _NAMES = {
 _LANGUAGES = ("fr", "es", "pt")
 _SHORT = {"dem": "democratic", "rep": "republic", "st": "saint", "peoples": "people"}
 _FILLERS = {"the", "of", "and"}
-_FOOTNOTE = re.compile(r"(?:\s*(?:[*†‡¹²³⁰-⁹]+|\[\w{1,2}\]|\((?:\d{1,2}|[a-z])\)))+$")
+_FOOTNOTE = re.compile(r"(?:\s*(?:\[\w{1,2}\]|\((?:\d{1,2}|[a-z])\)))+$")
 _REGION = re.compile(
     r"afri|asia|europ|americ|caribbean|pacific|oceania|mediterranean|middle east|world|global|income"
     r"|^(afr|amr|emr|eur|sear|wpr)o?$|^(ssa|esa|wca|mena|lac)$",
@@ -74,7 +75,7 @@ def asked_place(text: object) -> Place:
 @lru_cache(maxsize=65_536)
 def find_place(text: str, *, translate: bool = True) -> Place:
     """The country with this name or ISO code. Any other text is a place of its own."""
-    name = _FOOTNOTE.sub("", " ".join(text.split()))
+    name = _FOOTNOTE.sub("", tidy(text))
     key = _key(name)
     if not key:
         return Place(name)
@@ -120,7 +121,7 @@ def fold(text: str) -> str:
 
 
 def _words(name: str) -> list[str]:
-    words = re.findall(r"[^\W_]+", re.sub(r"['\u2018\u2019`.]", "", fold(name.replace("\u00b4", "'"))))
+    words = re.findall(r"[^\W_]+", re.sub(r"['\u2018\u2019`.]", "", fold(name)))
     return [_SHORT.get(word, word) for word in words if word not in _FILLERS]
 
 

@@ -2,6 +2,7 @@
 
 import pandas as pd
 
+from hivctl.datasets._checks import checked
 from hivctl.datasets._meaning import describe
 from hivctl.datasets._rows import COUNT_UNITS, MODEL_AGES, age_span, complete
 
@@ -14,12 +15,13 @@ def with_summed_population(rows: pd.DataFrame) -> pd.DataFrame:
     whole = (rows["indicator"] == "population") & (rows["ages"] == MODEL_AGES)
     if bands.empty or whole.any():
         return rows
+    checked(bands.assign(indicator="population"))
     sums = []
     for year, group in bands.groupby("year"):
         people: dict[str, list[tuple[range, float]]] = {"": [], "female": [], "male": []}
         for name, value, unit in zip(group["indicator"], group["value"], group["unit"], strict=True):
             first, last = age_span(describe(name).ages)
-            people[describe(name).sex].append((range(first, last + 1), value * COUNT_UNITS.get(unit, 1.0)))
+            people[describe(name).sex].append((range(first, last + 1), value * COUNT_UNITS[unit]))
         if total := _total(people[""]) or (_total(people["female"], people["male"])):
             sums.append({"year": year, "value": total})
     first_band = bands.iloc[0]

@@ -1,5 +1,7 @@
 """Picking rows by place and by indicator."""
 
+import textwrap
+
 import pandas as pd
 
 from hivctl.base import InputError, unknown
@@ -35,7 +37,7 @@ def only_indicator(rows: pd.DataFrame, indicator: str) -> pd.DataFrame:
 
 def holdings(rows: pd.DataFrame) -> str:
     """The first few indicators in `rows`, for a message."""
-    names = list(rows["indicator"].unique())
+    names = [textwrap.shorten(name, 100, placeholder="...") for name in rows["indicator"].unique()]
     return ", ".join(map(repr, names[:3])) + (f" and {len(names) - 3} more" if len(names) > 3 else "")
 
 

@@ -60,6 +60,9 @@ def _unmarked_utf16(content: bytes) -> str | None:
 
 def _code_page(content: bytes) -> str:
     """Statistical detection needs whole foreign words. For a few accents, the likeliest letters decide."""
+    as_utf8 = re.findall(r"[^\x00-\x7f]", content.decode(errors="replace"))
+    if as_utf8.count("\ufffd") <= len(as_utf8) / 2:
+        return "utf-8"  # with a stray byte
     if re.search(rb"[\xa1-\xff]{4}", content[:_SAMPLE]):
         from charset_normalizer import from_bytes
 

@@ -13,15 +13,15 @@ _TIDY_SHARES = ("art_coverage_15plus", "art_coverage_all_ages", "know_status_15p
 def settle_units(series: list[tuple[Found, list[Reading]]], given: dict[str, str]) -> list[str]:
     """The unit of each series. `given` is by indicator, and one given for none goes to what is ambiguous."""
     ambiguous = {
-        found.indicator
+        found.quantity
         for found, readings in series
-        if found.indicator not in ("", *given) and not (_stated(found, readings) or _implied(found, readings))
+        if found.quantity not in ("", *given) and not (_stated(found, readings) or _implied(found, readings))
     }
     # Incidence is seldom in the unit of anything else, so one unit does not answer for both.
     several = len(ambiguous) > 1 and "incidence" in ambiguous
     units = []
     for found, readings in series:
-        indicator, stated, choice = found.indicator, _stated(found, readings), ""
+        indicator, stated, choice = found.quantity, _stated(found, readings), ""
         if indicator:
             shared = "" if several or (ambiguous and indicator not in ambiguous) else given.get("", "")
             choice = given.get(indicator, shared if (shared in COUNT_UNITS) == (indicator in COUNTS) else "")
@@ -35,7 +35,7 @@ def settle_units(series: list[tuple[Found, list[Reading]]], given: dict[str, str
 
 def _stated(found: Found, readings: list[Reading]) -> str:
     """The unit that the heading or the cells give, or an empty string."""
-    unit, indicator = found.name.meaning.unit, found.indicator
+    unit, indicator = found.name.meaning.unit, found.quantity
     if indicator and unit not in (COUNT_UNITS if indicator in COUNTS else RATE_UNITS):
         unit = ""
     if unit == "proportion" and "proportion of" in found.name.label and _largest(readings) > 1:
@@ -49,7 +49,7 @@ def _stated(found: Found, readings: list[Reading]) -> str:
 
 def _implied(found: Found, readings: list[Reading]) -> str:
     """The only unit that the figures can be in, or an empty string."""
-    indicator, code = found.indicator, found.series.from_rows.lower()
+    indicator, code = found.quantity, found.series.from_rows.lower()
     if code in _TIDY_UNITS or code.startswith(_TIDY_SHARES):
         return _TIDY_UNITS.get(code, "%")
     if indicator in SHARES:
@@ -64,11 +64,11 @@ def _implied(found: Found, readings: list[Reading]) -> str:
 def _ambiguous(found: Found, readings: list[Reading], several: bool) -> InputError:
     """The error that names the option that settles a unit."""
     choices = {"incidence": ("per-1000", "percent", "proportion"), "population": ("people", "thousands", "millions")}
-    prefix = f"{found.indicator}=" if several else ""
-    options = " or ".join(f"--unit {prefix}{unit}" for unit in choices.get(found.indicator, ("percent", "proportion")))
+    prefix = f"{found.quantity}=" if several else ""
+    options = " or ".join(f"--unit {prefix}{unit}" for unit in choices.get(found.quantity, ("percent", "proportion")))
     entry, figure, _ = next((reading for reading in readings if not reading[1].centre.percent), readings[0])
     return InputError(
-        f"{found.where(entry.cells['value'])}: the unit of {found.indicator} {figure.centre.value:g} is "
+        f"{found.where(entry.cells['value'])}: the unit of {found.quantity} {figure.centre.value:g} is "
         f"ambiguous. Put it in the heading, or give {options} (unit= in Python)."
     )
 

@@ -24,7 +24,7 @@ MEASURES = {
     "new_infections": r"\bnew(ly)? ?(hiv |adult )*infect\w*|new cases of hiv",
     "aids_deaths": r"\bdeaths?\b|\bdying\b|\bmortality\b",
     "plhiv": r"\bplw?hiv\b|\bplwha?\b|(living|infected|people|adults|population) with hiv"
-    r"|hiv ?-?positive|hiv population",
+    r"|hiv ?-?positive|hiv population|cases of hiv",
     "population": r"\bpopula[ct]\w*|\bpoblacion\b|\bpop\b",
 }
 HIV = re.compile(r"hiv|\baids\b|\bvih\b|\bsida\b|\bplwha?\b")

@@ -95,6 +95,10 @@ def test_a_cyrillic_code_page():
     assert decode_text(text.encode("cp1251"), "table.csv") == text
 
 
+def test_a_stray_byte_does_not_spoil_the_rest():
+    assert decode_text("Côte d'Ivoire, São Tomé".encode() + b"\xff", "table.csv").startswith("Côte d'Ivoire")
+
+
 def test_binary_is_not_text():
     with pytest.raises(InputError, match=r"picture\.png is not a text file"):
         decode_text(b"\x89PNG\r\n\x1a\n\0\0\0\rIHDR" + bytes(range(256)), "picture.png")

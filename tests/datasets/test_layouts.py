@@ -67,6 +67,11 @@ World,OWID_WRL,2001,0.6
     "county column": "Country,County,Year,Prevalence\nKenya,Siaya,2001,25\nKenya,National,2001,8.5\nKenya,,2002,7.1\n",
     "French": "sep=;\nPays;Année;Prévalence du VIH (%)\nOuganda;2001;5,0\nKenya;2001;8,5\nKenya;2002;7,1\n",
     "notes": 'Year,Prevalence,Notes\n2001,8.5,"women were\nunder-sampled"\n2002,7.1,\n',
+    "remarks between rows": "Year,Prevalence\n2001,8.5\n# checked\n* Excludes pregnant women\n2002 (projected),7.1\n",
+    "markup": "Country,Year,Prevalence\n<b>Kenya</b>&nbsp;,2001,8.5<sup>1</sup>\nKenya,2002,7.1\n",
+    "spaces": "Year  Prevalence\n2001  8.5\n2002  7.1\n",
+    "tags": "GHO (DISPLAY),YEAR (DISPLAY),STARTYEAR,Value\n#indicator+name,#date+year,#date+start,#indicator+value\n"
+    "HIV prevalence (%),2001,2001,8.5\nHIV prevalence (%),2002,2002,7.1\n",
     "JSON": json.dumps([{"year": 2001, "prevalence": 8.5}, {"year": 2002, "prevalence": 7.1}]),
 }
 WITH_BOUNDS = {

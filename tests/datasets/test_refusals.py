@@ -25,6 +25,7 @@ HEAD = "country,year,prevalence (%),lower,upper\nKenya,2004,6,5,7\n"
         (HEAD + "Kenya,2005,6,5,5,7\n", "row 3, column F.*quotes"),
         (HEAD + 'Kenya,2005,"6,5,7\nKenya,2006,6,5,7\n', "row 3: a quotation mark"),
         ("year,prevalence\n20O4,6\n2005,6\n", "row 2, column A: cannot read '20O4' as a year"),
+        (",Prevalence,Low\n20O4,6,5\n2005,6,5\n2006,6,5\n", "20O4"),
         ("year,prevalence,source\n2004,6,DHS\n2005,6,5,DHS\n", "row 3, column D.*more cells"),
         ("year,prevalence (proportion)\n2005,6.5\n", "row 2, column B.*over 100%"),
         ("year,new infections\n2005,-3\n", "row 2, column B.*is negative"),

@@ -123,6 +123,11 @@ def test_files_that_disagree_are_reported(write):
     assert any("new.csv is used, and not old.csv" in note for note in kenya.notes)
 
 
+def test_proportions_under_a_heading_of_percent_are_reported(write):
+    kenya = Sources([write("year,prevalence (%)\n2005,0.065\n")]).country("Kenya")
+    assert any("0.01 times the published one" in note for note in kenya.notes)
+
+
 def test_a_district(write):
     path = write("year,value\n2005,15\n2010,14\n")
     with pytest.raises(hc.InputError, match=r"no population.*Kisumu.*--population"):
@@ -145,6 +150,14 @@ def test_bands_of_age_and_sex_are_added_up(write):
     path = write("year,age,sex,population (thousands)\n" + "\n".join(rows))
     kenya = Sources([path]).country("Kenya")
     assert (kenya.population_years, kenya.population_values) == ((2000,), (140_000,))
+
+
+def test_bands_in_unstated_thousands_are_not_taken_for_people(write):
+    rows = "".join(f"Kenya,2000,{age}-{age + 4},{age},1000.5\n" for age in range(15, 50, 5))
+    path = write("Location,Time,AgeGrp,AgeGrpStart,PopTotal\n" + rows)
+    with pytest.raises(hc.InputError, match="--unit thousands"):
+        Sources([path])
+    assert Sources([path], unit="thousands").country("Kenya").population_values == (7_003_500,)
 
 
 def test_a_whole_population_does_not_replace_that_of_the_models_ages(write):
