@@ -1,0 +1,63 @@
+"""A model placed in a country, before any fitting."""
+
+import casadi as ca
+import numpy as np
+import pytest
+
+import hivctl as hc
+from hivctl.datasets import Sources
+from hivctl.planning.country._setup import place
+
+KENYA = Sources().country("Kenya")
+
+
+def placed(model, **values):
+    setup = place(model, KENYA, 1990, 2024, {}, {})
+    names = [name for key in setup.priors for name in ([key] if isinstance(key, str) else key)]
+    return setup.model, setup.params | {name: 0.3 if "transmission" in name else 0.05 for name in names} | values
+
+
+@pytest.mark.parametrize("name", hc.models.names())
+def test_every_model_follows_the_population(name):
+    model, params = placed(hc.models.get(name))
+    years = np.arange(1990, 2051, 5)
+    table = hc.simulate(model, params=params, start=1990, times=years, outputs=["N"]).table
+    np.testing.assert_allclose(table["N"], KENYA.population(years), rtol=1e-7)
+
+
+@pytest.mark.parametrize("name", hc.models.names())
+def test_fitted_transmission_means_the_same_in_every_model(name):
+    model, params = placed(hc.models.get(name), start_exposure=1e-7)
+    first = hc.simulate(model, 1991, params, start=1990, outputs=["new_infections", "plhiv"]).table.iloc[0]
+    # A twentieth start with AIDS, which in these models is between not infectious and as infectious as the rest.
+    assert 0.3 * 0.95 * (1 - 1e-4) <= first["new_infections"] / first["plhiv"] <= 0.3 * (1 + 1e-4)
+
+
+def test_mass_action_becomes_the_same_epidemic_as_frequency_dependence():
+    def prevalence(contact, size):
+        m = hc.Model()
+        S, I = m.compartment("S", size), m.compartment("I", 1, infected=True)
+        beta, inflow, mu = m.parameter("beta", 1e-3), m.parameter("inflow", 5), m.parameter("mu", 0.02)
+        m.infection(S, I, beta * S * I * contact(m))
+        m.flow(None, S, inflow)
+        for people in (S, I):
+            m.flow(people, None, mu * people)
+        m.declare(transmission=beta, recruitment=inflow, mortality=mu)
+        model, params = placed(m)
+        return hc.simulate(model, 2024, params, start=1990, outputs=["prevalence"]).table["prevalence"]
+
+    np.testing.assert_allclose(prevalence(lambda m: ca.SX(1), 500), prevalence(lambda m: 1 / m.N, 1e8), rtol=1e-6)
+
+
+def test_the_users_values_and_priors_take_precedence():
+    prior = hc.priors.Uniform(0.01, 0.05)
+    setup = place(hc.models.get("cascade"), KENYA, 1990, 2024, {"progression": 0.2}, {"mu": prior})
+    assert setup.params["progression"] == 0.2
+    assert "progression" not in setup.priors
+    assert setup.priors["mu"] is prior
+    assert "fitted_exit" not in setup.model
+
+
+def test_a_model_without_roles_is_told_what_to_declare(sir):
+    with pytest.raises(hc.InputError, match=r"declare\(transmission"):
+        hc.fit_country("Kenya", sir)
