@@ -11,9 +11,8 @@ import numpy as np
 
 from hivctl.dynamics._system import Output, System
 
+TIGHTEST = 1e-11
 _OPTIONS = {
-    "reltol": 1e-11,
-    "abstol": 1e-14,
     "max_num_steps": 200_000,
     "disable_internal_warnings": True,
     "show_eval_warnings": False,
@@ -29,15 +28,22 @@ def segment_ends(start: float, times: np.ndarray, breaks: np.ndarray) -> np.ndar
 
 
 def accurate_solver(
-    system: System, outputs: Sequence[Output], times: np.ndarray, start: float
+    system: System,
+    outputs: Sequence[Output],
+    times: np.ndarray,
+    start: float,
+    breaks: np.ndarray | None = None,
+    tolerance: float = TIGHTEST,
 ) -> Callable[[np.ndarray], np.ndarray]:
     """A function from free values (set, name) to outputs (set, time, output), NaN where a solve fails.
 
-    `times` must increase, from `start` or later.
+    `times` must increase, from `start` or later. `breaks` saves finding the system's own again.
+    `tolerance` is relative, and applies to each step.
     """
     x, x0, rhs, observed = system.observe(outputs)
     t, p = system.t, system.p
-    breaks = system.breaks(start, times[-1], rhs)
+    if breaks is None:
+        breaks = system.breaks(start, times[-1], rhs)
     grid = segment_ends(start, times, breaks)
     initial = ca.Function("initial", [t, p], [ca.densify(x0)])
     observe = ca.Function("observe", [x, t, p], [ca.densify(observed)]).map(len(times))
@@ -47,7 +53,8 @@ def accurate_solver(
     clock = ca.fmin(origin + t, end)
     scaled = ca.densify(ca.substitute(rhs, ca.vertcat(x, t), ca.vertcat(unit * x, clock)) / unit)
     problem = {"x": x, "t": t, "p": ca.vertcat(p, origin, end, unit), "ode": scaled}
-    integrator = cache(lambda offsets: ca.integrator("cvodes", "cvodes", problem, 0, list(offsets), _OPTIONS))
+    options = _OPTIONS | {"reltol": tolerance, "abstol": 1e-3 * tolerance}
+    integrator = cache(lambda offsets: ca.integrator("cvodes", "cvodes", problem, 0, list(offsets), options))
     cuts = sorted({0, len(grid) - 1, *(int(np.abs(grid - time).argmin()) for time in breaks)})
     inset = 4 * np.spacing(np.abs(grid))
     pieces = [

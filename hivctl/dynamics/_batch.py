@@ -1,11 +1,13 @@
 """Solving many parameter sets on the vector kernel, with a step that is checked."""
 
 from collections.abc import Callable, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from functools import partial
 
 import casadi as ca
 import numpy as np
 
-from hivctl.dynamics._accurate import accurate_solver, segment_ends
+from hivctl.dynamics._accurate import TIGHTEST, accurate_solver, segment_ends
 from hivctl.dynamics._system import Output, System
 from hivctl.kernel import integrator
 
@@ -16,7 +18,8 @@ _MOST_STEPS = 40_000
 # Halving a fourth-order method's step cuts its error 16-fold, so the finer of two solutions is wrong by a
 # fifteenth of their difference. A tenth leaves a margin.
 _RICHARDSON = 10
-_SPOT_CHECKS = 3
+# Sets are solved and checked in batches that stay in the processor's cache.
+_BATCH = 256
 
 
 def relative_error(found: np.ndarray, reference: np.ndarray) -> np.ndarray:
@@ -42,14 +45,17 @@ class BatchSolver:
 
     def __init__(self, system: System, outputs: Sequence[Output], times: np.ndarray, start: float) -> None:
         self.density = 1
-        self._problem = system, outputs, times, start
         x, x0, rhs, observed = system.observe(outputs)
-        self._ends = segment_ends(start, times, system.breaks(start, times[-1], rhs))
+        breaks = system.breaks(start, times[-1], rhs)
+        self._cvodes = partial(accurate_solver, system, outputs, times, start, breaks)
+        self._ends = segment_ends(start, times, breaks)
+        self._shape = len(outputs), len(times)
         self._observed = np.isin(self._ends, times)
         self._cells = np.ceil(np.diff(self._ends) / ((times[-1] - start) / 16 or 1) - 1e-9).clip(1).astype(int)
         first = ca.substitute(x0, system.t, ca.SX(start))
         self._on_grid = integrator(x, system.t, system.p, first, rhs, observed)
         self._solvers: dict[int, Solve] = {}
+        self._references: dict[float, Solve] = {}
 
     def __call__(self, sets: np.ndarray) -> np.ndarray:
         return self.at(self.density)(sets)
@@ -62,43 +68,62 @@ class BatchSolver:
     def at(self, density: int) -> Solve:
         """The unchecked solver of a given density."""
         if density not in self._solvers:
-            self._solvers[density] = self._stepper(density) if density else accurate_solver(*self._problem)
+            self._solvers[density] = self._stepper(density) if density else self._cvodes()
         return self._solvers[density]
 
     def refine(self, sets: np.ndarray, tolerance: float) -> float:
         """Raise `density` until all of `sets` are within tolerance, and return the worst error.
 
-        Each set is compared with a finer step, and the worst few with CVODES. Sets that CVODES cannot solve
-        either are left out: no step would help them.
+        Each set is compared with a finer step, and the worst one with CVODES, which shares no grid with them.
+        Sets that CVODES cannot solve either are left out: no step would help them.
         """
+        before = 1.0
         while self.density and len(sets):
             found = self(sets)
             errors = relative_error(found, self.at(2 * self.density)(sets))
-            worst = np.argsort(-errors, kind="stable")[:_SPOT_CHECKS]
-            exact = self.at(0)(sets[worst])
-            if (hopeless := ~np.isfinite(exact).all(axis=(1, 2))).any():
-                sets = np.delete(sets, worst[hopeless], axis=0)
-                continue
-            error = max(errors.max(), relative_error(found[worst], exact).max())
+            error, worst = errors.max(), [errors.argmax()]
+            # While the error is too large but falling fast, the slow second opinion would change nothing.
+            if not tolerance < error < before / 2:
+                exact = self._reference(tolerance)(sets[worst])
+                if not np.isfinite(exact).all():
+                    sets = np.delete(sets, worst, axis=0)
+                    continue
+                error = max(error, relative_error(found[worst], exact)[0])
             if error <= tolerance:
                 return float(error)
-            growth = min(2.0, 1.05 * (error / tolerance) ** 0.25)
+            before, growth = error, min(2.0, 1.05 * (error / tolerance) ** 0.25)
             self.density = self._affordable(max(self.density + 1, round(self.density * growth)))
         return 0.0
 
-    def checked(self, sets: np.ndarray, tolerance: float) -> np.ndarray:
-        """Solve each set within tolerance, judged against a step twice as long. NaN marks a failure."""
+    def checked(self, sets: np.ndarray, tolerance: float, workers: int = 1) -> np.ndarray:
+        """Solve each set within tolerance, judged against a step twice as long. NaN marks a failure.
+
+        Each round halves the step of the sets that are still rough. Threads run only finished kernels: building
+        one, like CVODES, is not thread-safe.
+        """
+        result, pending = np.empty((*self._shape, len(sets))).T, np.arange(len(sets))
+
+        def improve(coarse: Solve | None, fine: Solve, rows: np.ndarray) -> np.ndarray:
+            old = coarse(sets[rows]) if coarse else result[rows]
+            result[slice(rows[0], rows[-1] + 1) if coarse else rows] = new = fine(sets[rows])
+            return rows[relative_error(old, new) > _RICHARDSON * tolerance]
+
         density = self.density + self.density % 2
-        if not density:
-            return self.at(0)(sets)
-        result = fine = self.at(density)(sets)
-        coarse, pending = self.at(density // 2)(sets), np.arange(len(sets))
-        while (rough := relative_error(coarse, fine) > _RICHARDSON * tolerance).any():
-            pending, coarse, density = pending[rough], fine[rough], self._affordable(2 * density)
-            result[pending] = fine = self.at(density)(sets[pending])
-            if not density:
-                break
+        coarse = self.at(density // 2) if density else None
+        with ThreadPoolExecutor(workers) as pool:
+            while density and len(pending):
+                batches = np.split(pending, range(_BATCH, len(pending), _BATCH))
+                pending = np.concatenate(list(pool.map(partial(improve, coarse, self.at(density)), batches)))
+                coarse, density = None, self._affordable(2 * density)
+        if len(pending):
+            result[pending] = self.at(0)(sets[pending])
         return result
+
+    def _reference(self, tolerance: float) -> Solve:
+        """CVODES, just tight enough to be the judge of `tolerance`."""
+        if tolerance not in self._references:
+            self._references[tolerance] = self._cvodes(max(TIGHTEST, 1e-3 * tolerance))
+        return self._references[tolerance]
 
     def _affordable(self, density: int) -> int:
         return density if density <= 4 or density * self._cells.sum() <= _MOST_STEPS else 0

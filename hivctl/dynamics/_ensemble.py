@@ -1,7 +1,6 @@
 """Many runs of a model, one for each row of a table."""
 
 from collections.abc import Mapping, Sequence
-from concurrent.futures import ThreadPoolExecutor
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -17,8 +16,6 @@ from hivctl.dynamics._system import System
 if TYPE_CHECKING:
     import xarray as xr
 
-# Draws are solved and checked in batches that stay in the processor's cache.
-_BATCH = 256
 _PILOT = 16
 
 
@@ -56,7 +53,8 @@ def ensemble(
     workers = cores() if workers is None else check_count("workers", workers)
 
     solver = BatchSolver(system, names, grid, start)
-    values = _solve(solver, sets, (len(names), len(grid)), tolerance, workers)
+    solver.refine(_typical(sets), tolerance)
+    values = solver.checked(sets, tolerance, workers).T
     if failed := int(np.isnan(values[:, -1]).any(axis=0).sum()):
         warn(f"{failed} of {len(sets)} draws could not be solved, and their results are NaN.")
     return xr.Dataset(
@@ -79,18 +77,8 @@ def draw_table(draws: pd.DataFrame | Mapping[str, ArrayLike]) -> pd.DataFrame:
     return table
 
 
-def _solve(solver: BatchSolver, sets: np.ndarray, shape: tuple[int, int], tolerance: float, workers: int) -> np.ndarray:
-    """(output, time, draw). Typical draws set the first step to try, so that an odd one slows only itself."""
-    spread = sets.std(axis=0) + 1e-300
-    oddness = (((sets - np.median(sets, axis=0)) / spread) ** 2).sum(axis=1)
-    typical = np.flatnonzero(oddness <= np.median(oddness))[:_PILOT]
-    solver.refine(sets[typical], tolerance)
-    values = np.empty((*shape, len(sets)))
-
-    def fill(first: int) -> None:
-        batch = slice(first, first + _BATCH)
-        values[..., batch] = solver.checked(sets[batch], tolerance).T
-
-    with ThreadPoolExecutor(workers if solver.density else 1) as pool:
-        list(pool.map(fill, range(0, len(sets), _BATCH)))
-    return values
+def _typical(sets: np.ndarray) -> np.ndarray:
+    """A few draws near the middle. They set the first step to try, so that an odd draw slows only itself."""
+    some = sets[:: max(1, len(sets) // _PILOT**2)]
+    oddness = (((some - np.median(some, axis=0)) / (some.std(axis=0) + 1e-300)) ** 2).sum(axis=1)
+    return some[oddness <= np.median(oddness)][:_PILOT]

@@ -1,4 +1,4 @@
-"""exp, log and powers in vector arithmetic, with the C library's answers for zero, infinity and NaN."""
+"""exp, log, powers and rounding in vector arithmetic, with the C library's answers for zero, infinity and NaN."""
 
 import math
 from collections.abc import Sequence
@@ -59,10 +59,24 @@ def power(w: Writer, x: Value, y: Value) -> str:
     return w.select(w.logic("or", w.compare("oeq", y, 0.0), w.compare("oeq", x, 1.0)), 1.0, result)
 
 
-def _fractional(w: Writer, x: Value) -> str:
+def floor(w: Writer, x: Value) -> str:
+    """LLVM's own floor would call the C library on processors that have no instruction for it."""
+    nearest = _round(w, x)
+    return w.select(w.compare("ogt", nearest, x), w.sub(nearest, 1.0), nearest)
+
+
+def ceil(w: Writer, x: Value) -> str:
+    return w.mul(floor(w, w.mul(x, -1.0)), -1.0)
+
+
+def _round(w: Writer, x: Value) -> str:
     size = w.intrinsic("fabs", x)
-    rounded = w.sub(w.add(size, 2.0**52), 2.0**52)
-    return w.logic("and", w.compare("olt", size, 2.0**52), w.compare("one", rounded, size))
+    rounded = w.intrinsic("copysign", w.sub(w.add(size, 2.0**52), 2.0**52), x)
+    return w.select(w.compare("olt", size, 2.0**52), rounded, x)
+
+
+def _fractional(w: Writer, x: Value) -> str:
+    return w.compare("one", _round(w, x), x)
 
 
 def _polynomial(w: Writer, x: str, coefficients: Sequence[float]) -> str:

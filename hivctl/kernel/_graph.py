@@ -44,16 +44,16 @@ class Graph:
             if op == "output":
                 self.outputs[writes[0]][writes[1]] = register[reads[0]]
             elif op == "input":
-                register[writes[0]] = self._add(Node(op, data=(reads[0], reads[1])), 1 << reads[0])
+                register[writes[0]] = self.add(Node(op, data=(reads[0], reads[1])), 1 << reads[0])
             elif op == "const":
-                register[writes[0]] = self._add(Node(op, data=function.instruction_constant(k)))
+                register[writes[0]] = self.add(Node(op, data=function.instruction_constant(k)))
             elif op == "call":
                 raise UnsupportedError("it calls another CasADi function")
             elif op == "div" and reciprocals:
-                inverse = self._add(Node("inv", (register[reads[1]],)))
-                register[writes[0]] = self._add(Node("mul", (register[reads[0]], inverse)))
+                inverse = self.add(Node("inv", (register[reads[1]],)))
+                register[writes[0]] = self.add(Node("mul", (register[reads[0]], inverse)))
             else:
-                register[writes[0]] = self._add(Node(op, tuple(register[r] for r in reads)))
+                register[writes[0]] = self.add(Node(op, tuple(register[r] for r in reads)))
 
     def needed(self, results: Iterable[int], given: Collection[int] = ()) -> list[int]:
         """The nodes that `results` need, in order, going no further back than the `given` ones."""
@@ -80,7 +80,8 @@ class Graph:
                     self._expressions[i] = apply(OPERATIONS[op], *(self._expressions[a] for a in args))
         return self._expressions[index]
 
-    def _add(self, node: Node, uses: int = 0) -> int:
+    def add(self, node: Node, uses: int = 0) -> int:
+        """The index of `node`, which is appended if it is new."""
         if node not in self._known:
             for argument in node.args:
                 uses |= self.uses[argument]

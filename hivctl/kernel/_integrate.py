@@ -8,14 +8,16 @@ per step; and only what depends on the state at each of the four stages.
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
+from threading import Lock
 
 import casadi as ca
 import numpy as np
 
 from hivctl.kernel import _jit
+from hivctl.kernel._collect import collect_terms
 from hivctl.kernel._graph import Graph, UnsupportedError
 from hivctl.kernel._ir import Value
-from hivctl.kernel._operations import evaluate, readers
+from hivctl.kernel._operations import Given, evaluate, readers
 
 Solve = Callable[[np.ndarray], np.ndarray]
 OnGrid = Callable[[np.ndarray, np.ndarray], Solve]
@@ -23,6 +25,10 @@ OnGrid = Callable[[np.ndarray, np.ndarray], Solve]
 _STATE, _TIME, _PARAMETERS = 1, 2, 4
 # A row of the timetable is one stage or one observation. These columns come before the tabulated values.
 _WEIGHT, _REACH, _REFRESH, _COMMIT, _OBSERVE, _SLOT, _FIRST_VALUE = range(7)
+# Variables that fit in no register go on the stack, of which a thread may have only a megabyte.
+_MOST_VARIABLES = 8000
+# CasADi is not thread-safe, and a solve must be.
+_CASADI = Lock()
 
 
 @dataclass(frozen=True)
@@ -40,6 +46,7 @@ def integrator(x: ca.SX, t: ca.SX, p: ca.SX, start: ca.SX, rhs: ca.SX, outputs: 
 
     The result takes a grid and a mask of its observed points, and returns a function from parameter sets
     (set, parameter) to observations (set, time, output). The equations may jump at points of the grid.
+    That last function, alone, may be called from several threads at once.
     """
     equations = _Equations(x, t, p, start, rhs, outputs)
     try:
@@ -58,7 +65,8 @@ def _stage_times(grid: np.ndarray) -> np.ndarray:
 class _Compiled:
     def __init__(self, e: _Equations) -> None:
         self.graph = graph = Graph([e.x, e.t, e.p], [e.start, e.rhs, e.outputs], reciprocals=True)
-        self.size, self.inputs, self.width = e.x.numel(), e.p.numel(), e.outputs.numel()
+        collect_terms(graph, 0)
+        self.inputs, self.width = e.p.numel(), e.outputs.numel()
         results = [index for output in graph.outputs for index in output]
         self.driven = self._frontier(results, _TIME | _PARAMETERS)
         self.fixed = self._frontier(results, _PARAMETERS)
@@ -67,10 +75,11 @@ class _Compiled:
         self.drives = np.array([index in driving for index in self.tabulated], dtype=bool)
         values = ca.vertcat(ca.SX(0, 1), *(graph.expression(index) for index in self.tabulated))
         self.clock = ca.Function("clock", [e.t], [values])
-        self.slots = 3 * self.size + len(self.fixed) + len(self.driven)
+        if 3 * e.x.numel() + len(self.fixed) + len(self.driven) > _MOST_VARIABLES:
+            raise UnsupportedError("the model is too large")
         self.w = _jit.writer()
         self._write()
-        pointers = ", ".join(f"ptr noalias %{name}" for name in ("given", "found", "table", "memory"))
+        pointers = ", ".join(f"ptr noalias %{name}" for name in ("given", "found", "table"))
         self.run = _jit.build(self.w, f"{pointers}, i64 %count, i64 %rows")
 
     def on_grid(self, grid: np.ndarray, observed: np.ndarray) -> Solve:
@@ -81,8 +90,8 @@ class _Compiled:
                 raise ValueError(f"Expected rows of {self.inputs} values, not an array of shape {sets.shape}.")
             given = _jit.columns(sets, lanes)
             count = given.shape[1]
-            found, memory = _jit.aligned(times * self.width, count), _jit.aligned(self.slots, lanes)
-            self.run(*(array.ctypes.data for array in (given, found, table, memory)), count, len(table))
+            found = _jit.aligned(times * self.width, count)
+            self.run(*(array.ctypes.data for array in (given, found, table)), count, len(table))
             return found.reshape(times, self.width, count)[:, :, : len(sets)].transpose(2, 0, 1)
 
         return solve
@@ -90,7 +99,7 @@ class _Compiled:
     def _frontier(self, results: list[int], uses: int) -> list[int]:
         """The nodes with exactly these dependencies that are results, or that feed a node with more."""
         graph = self.graph
-        feeding = [a for i, node in enumerate(graph.nodes) if graph.uses[i] != uses for a in node.args]
+        feeding = [a for i in graph.needed(results) if graph.uses[i] != uses for a in graph.nodes[i].args]
         return sorted({index for index in results + feeding if graph.uses[index] == uses})
 
     def _timetable(self, grid: np.ndarray, observed: np.ndarray) -> np.ndarray:
@@ -112,34 +121,31 @@ class _Compiled:
         return np.ascontiguousarray(np.hstack([rows, values]))
 
     def _write(self) -> None:
-        """Memory holds three copies of the state (stage, step, running sum), then the shared values."""
-        w, graph, size = self.w, self.graph, self.size
+        """One loop over vectors of parameter sets, around one over the rows of the timetable."""
+        w, graph = self.w, self.graph
         start, rhs, outputs = graph.outputs
-        stage, step, total, fixed = 0, size, 2 * size, 3 * size
-        driven = fixed + len(self.fixed)
-
-        def load(slot: int) -> str:
-            return w.load("%memory", slot * w.lanes)
-
-        def store(first: int, offset: int, value: Value) -> None:
-            w.store(value, "%memory", (first + offset) * w.lanes)
+        # The state at this stage and at the start of the step, and the sum that becomes the next step's start.
+        stage, step, total = ([w.variable() for _ in start] for _ in range(3))
+        fixed, driven = ([w.variable() for _ in nodes] for nodes in (self.fixed, self.driven))
 
         def settle(i: int, value: Value) -> None:
             for copy in (stage, step, total):
-                store(copy, i, value)
+                w.store(value, copy[i])
+
+        def keep(nodes: list[int], variables: list[str], given: Given) -> Given:
+            evaluate(w, graph, nodes, given, lambda k, value: w.store(value, variables[k]))
+            return {index: partial(w.load, variable) for index, variable in zip(nodes, variables, strict=True)}
 
         with w.loop("%count", w.lanes) as lane:
             given = readers(graph, 2, lambda column: w.load("%given", w.index(column, "%count", lane)))
-            evaluate(w, graph, self.fixed, given, partial(store, fixed))
-            given = {index: partial(load, fixed + k) for k, index in enumerate(self.fixed)}
+            given = keep(self.fixed, fixed, given)
             evaluate(w, graph, start, given, settle)
             with w.loop("%rows") as number:
                 row = w.address("%table", w.index(number, _FIRST_VALUE + len(self.tabulated)))
                 given |= {i: partial(w.broadcast, row, _FIRST_VALUE + k) for k, i in enumerate(self.tabulated)}
                 with w.when_positive(w.load_scalar(row, _REFRESH)):
-                    evaluate(w, graph, self.driven, given, partial(store, driven))
-                given |= {index: partial(load, driven + k) for k, index in enumerate(self.driven)}
-                given |= readers(graph, 0, load)
+                    given |= keep(self.driven, driven, given)
+                given |= readers(graph, 0, lambda i: w.load(stage[i]))
 
                 with w.when_positive(w.load_scalar(row, _OBSERVE)):
                     slot = w.emit(f"fptosi double {w.load_scalar(row, _SLOT)} to i64")
@@ -151,12 +157,12 @@ class _Compiled:
                     evaluate(w, graph, rhs, given, lambda _, slope: slopes.append(slope))
                     weight, reach = w.broadcast(row, _WEIGHT), w.broadcast(row, _REACH)
                     for i, slope in enumerate(slopes):
-                        store(total, i, w.add(load(total + i), w.mul(weight, slope)))
-                        store(stage, i, w.add(load(step + i), w.mul(reach, slope)))
+                        w.store(w.add(w.load(total[i]), w.mul(weight, slope)), total[i])
+                        w.store(w.add(w.load(step[i]), w.mul(reach, slope)), stage[i])
 
                 with w.when_positive(w.load_scalar(row, _COMMIT)):
-                    for i in range(size):
-                        settle(i, load(total + i))
+                    for i, variable in enumerate(total):
+                        settle(i, w.load(variable))
 
 
 def _interpreted(e: _Equations, grid: np.ndarray, observed: np.ndarray) -> Solve:
@@ -174,4 +180,9 @@ def _interpreted(e: _Equations, grid: np.ndarray, observed: np.ndarray) -> Solve
     points = np.flatnonzero(observed).tolist()
     observe = ca.Function("observe", [e.x, e.t, e.p], [ca.densify(e.outputs)]).map(len(points))
     whole = ca.Function("solve", [p], [ca.vec(observe(path[:, points], grid[observed][None], p))])
-    return lambda sets: whole.map(len(sets))(sets.T).full().T.reshape(len(sets), len(points), -1)
+
+    def solve(sets: np.ndarray) -> np.ndarray:
+        with _CASADI:
+            return whole.map(len(sets))(sets.T).full().T.reshape(len(sets), len(points), -1)
+
+    return solve

@@ -79,6 +79,10 @@ class Writer:
             result = self.emit(f"insertelement {self.real} {result}, double {value}, i32 {lane}")
         return result
 
+    def variable(self) -> str:
+        """Room for one value, which LLVM keeps in a register if it can. Ask for it before the first loop."""
+        return self.emit(f"alloca {self.real}")
+
     def index(self, row: str | int, stride: str | int, offset: str | int = 0) -> str:
         """The scalar row*stride + offset."""
         return self.emit(f"add i64 {self.emit(f'mul i64 {row}, {stride}')}, {offset}")
@@ -86,7 +90,7 @@ class Writer:
     def address(self, base: str, offset: str | int) -> str:
         return self.emit(f"getelementptr double, ptr {base}, i64 {offset}")
 
-    def load(self, base: str, offset: str | int) -> str:
+    def load(self, base: str, offset: str | int = 0) -> str:
         return self.emit(f"load {self.real}, ptr {self.address(base, offset)}, align 8")
 
     def load_scalar(self, base: str, offset: str | int) -> str:
@@ -96,7 +100,7 @@ class Writer:
         first = self.emit(f"insertelement {self.real} poison, double {self.load_scalar(base, offset)}, i32 0")
         return self.emit(f"shufflevector {self.real} {first}, {self.real} poison, <{self.lanes} x i32> zeroinitializer")
 
-    def store(self, value: Value, base: str, offset: str | int) -> None:
+    def store(self, value: Value, base: str, offset: str | int = 0) -> None:
         self._lines.append(f"store {self.real} {self.operand(value)}, ptr {self.address(base, offset)}, align 8")
 
     @contextmanager

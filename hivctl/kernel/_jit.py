@@ -3,25 +3,30 @@
 import ctypes
 import os
 from collections.abc import Callable
+from contextlib import suppress
 from functools import lru_cache
 from typing import Any
 
 import numpy as np
 
-from hivctl.base import warn
+from hivctl.base import InputError, warn
 from hivctl.kernel._graph import UnsupportedError
 from hivctl.kernel._ir import Writer
 
+# On these, no instruction that the kernel uses becomes a hidden call to a library.
+_ARCHITECTURES = ("x86_64", "aarch64", "arm64")
+# Except that on Windows a function with a large stack frame calls this one.
+_IMPLICIT = {"__chkstk"} if os.name == "nt" else set()
+
 
 def writer() -> Writer:
-    """A writer with the lane count that suits the processor: a few registers' worth, to hide latency."""
-    features = _target()[1].split(",")
-    return Writer(16 if "+avx512f" in features else 8)
+    """A writer with the lane count that suits the processor. More lanes would spill out of its registers."""
+    return Writer(8 if "+avx2" in _target()[1].split(",") else 4)
 
 
 def build(w: Writer, arguments: str) -> Callable[..., None]:
     """Compile. `arguments` lists the function's pointers and 64-bit integers in LLVM's notation."""
-    return _compile(w.module(arguments), arguments, frozenset(w.library), *_target())
+    return _compile(w.module(arguments), arguments, frozenset(w.library | _IMPLICIT), *_target())
 
 
 def fall_back(reason: UnsupportedError) -> None:
@@ -46,16 +51,21 @@ def aligned(rows: int, width: int) -> np.ndarray:
 
 
 def _target() -> tuple[str, str]:
-    """The processor and its features. HIVCTL_KERNEL names another one, or is "off"."""
-    chosen = os.environ.get("HIVCTL_KERNEL", "")
+    """The processor and its features, as limited by HIVCTL_KERNEL.
+
+    LLVM ends the process on a name that it does not know, and the processor on an instruction that it lacks,
+    so the variable only picks from what is known to run here.
+    """
+    chosen = os.environ.get("HIVCTL_KERNEL", "").strip().lower() or "native"
     if chosen == "off":
         raise UnsupportedError("HIVCTL_KERNEL is off")
-    host = _host()
-    return (chosen, "") if chosen else host
+    if chosen not in (targets := _targets()):
+        raise InputError(f"HIVCTL_KERNEL cannot be {chosen!r} here. Unset it, or use {', '.join(targets)} or off.")
+    return targets[chosen]
 
 
 @lru_cache(maxsize=1)
-def _host() -> tuple[str, str]:
+def _targets() -> dict[str, tuple[str, str]]:
     try:
         import llvmlite.binding as llvm
 
@@ -64,10 +74,15 @@ def _host() -> tuple[str, str]:
         llvm.check_jit_execution()
     except (ImportError, OSError, RuntimeError) as error:
         raise UnsupportedError(f"LLVM does not run here: {error}") from None
-    try:
-        return llvm.get_host_cpu_name(), llvm.get_host_cpu_features().flatten()
-    except RuntimeError:
-        return llvm.get_host_cpu_name(), ""
+    if not llvm.get_process_triple().startswith(_ARCHITECTURES):
+        raise UnsupportedError("it needs a 64-bit x86 or ARM processor")
+    targets = {"native": ("", ""), "basic": ("", "")}
+    with suppress(RuntimeError):  # Some systems do not tell their features.
+        features = llvm.get_host_cpu_features()
+        targets["native"] = llvm.get_host_cpu_name(), features.flatten()
+        if features.get("avx2") and features.get("fma"):
+            targets["avx2"] = "", "+avx2,+fma"
+    return targets
 
 
 @lru_cache(maxsize=64)
@@ -77,7 +92,10 @@ def _compile(text: str, arguments: str, library: frozenset[str], cpu: str, featu
     machine = llvm.Target.from_triple(llvm.get_process_triple()).create_target_machine(
         cpu=cpu, features=features, opt=2, jit=True
     )
-    engine = llvm.create_mcjit_compiler(llvm.parse_assembly(text), machine)
+    module, passes = llvm.parse_assembly(text), llvm.create_new_module_pass_manager()
+    passes.add_sroa_pass()  # Turns variables into registers. The text is otherwise as lean as passes would make it.
+    passes.run(module, llvm.create_pass_builder(machine, llvm.create_pipeline_tuning_options()))
+    engine = llvm.create_mcjit_compiler(module, machine)
     # LLVM ends the process on a missing symbol, so look first.
     if missing := sorted(name for name in library if not llvm.address_of_symbol(name)):
         raise UnsupportedError(f"the C library's {missing[0]} was not found")

@@ -9,6 +9,9 @@ from hivctl.kernel import _elementary
 from hivctl.kernel._graph import Graph, UnsupportedError
 from hivctl.kernel._ir import Value, Writer
 
+# Nodes that are already known, each with a function that emits its reading.
+Given = dict[int, Callable[[], str]]
+
 
 def _test(relation: str) -> Callable[..., str]:
     return lambda w, a, b=0.0: w.select(w.compare(relation, a, b), 1.0, 0.0)
@@ -43,6 +46,8 @@ _RULES: dict[str, Callable[..., Value]] = {
     "log": _elementary.log,
     "pow": _elementary.power,
     "constpow": _elementary.power,
+    "floor": _elementary.floor,
+    "ceil": _elementary.ceil,
     "lt": _test("olt"),
     "le": _test("ole"),
     "eq": _test("oeq"),
@@ -54,7 +59,7 @@ _RULES: dict[str, Callable[..., Value]] = {
     "sign": lambda w, a: w.select(w.compare("one", a, 0.0), w.intrinsic("copysign", 1.0, a), a),
     "fmin": _intrinsic("minnum"),
     "fmax": _intrinsic("maxnum"),
-    **{name: _intrinsic(name) for name in ("sqrt", "fabs", "floor", "ceil", "copysign")},
+    **{name: _intrinsic(name) for name in ("sqrt", "fabs", "copysign")},
     **{name: _library(name) for name in _IN_THE_C_LIBRARY.split()},
 }
 
@@ -63,7 +68,7 @@ def evaluate(
     w: Writer,
     graph: Graph,
     results: Sequence[int],
-    given: dict[int, Callable[[], str]],
+    given: Given,
     then: Callable[[int, Value], None],
 ) -> None:
     """Emit the nodes that `results` need, reading the `given` ones, and call then(position, value) on each."""
@@ -75,7 +80,7 @@ def evaluate(
         then(position, values[result])
 
 
-def readers(graph: Graph, argument: int, read: Callable[[int], str]) -> dict[int, Callable[[], str]]:
+def readers(graph: Graph, argument: int, read: Callable[[int], str]) -> Given:
     """The `given` of `evaluate` for one of the graph's arguments, whose element e is read(e)."""
     return {
         index: partial(read, node.data[1])

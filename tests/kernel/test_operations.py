@@ -1,7 +1,6 @@
 """Each vector operation against the C library and CasADi, on every instruction set that this machine runs."""
 
 import itertools
-import platform
 
 import casadi as ca
 import llvmlite.binding as llvm
@@ -14,11 +13,7 @@ from hypothesis import strategies as st
 import hivctl as hc
 from hivctl.kernel import vectorize
 
-X86 = platform.machine().lower() in ("x86_64", "amd64")
-# "x86-64" has no AVX and no fused multiply-add; "haswell" has AVX2 and no AVX-512.
-PROCESSORS = ["", "x86-64" if X86 else "generic"] + (
-    ["haswell"] if X86 and llvm.get_host_cpu_features().get("avx2") else []
-)
+PROCESSORS = ["native", "basic", *(["avx2"] if llvm.get_host_cpu_features().get("avx2") else [])]
 TINY, HUGE = np.finfo(float).smallest_subnormal, np.finfo(float).max
 SPECIAL = [0.0, -0.0, 1.0, -1.0, 0.5, -0.5, 2.0, -2.0, 3.0, -3.0, TINY, HUGE, -HUGE, np.inf, -np.inf, np.nan]
 XY = ca.SX.sym("xy", 2)
@@ -58,6 +53,13 @@ def test_powers_over_their_whole_range(processor):
         # Within rounding of the largest double, either side of overflow is right.
         keep = ~(np.isfinite(expected) & (np.abs(expected) > 0.999 * HUGE))
         np.testing.assert_allclose(run(x**y, base, power)[keep], expected[keep], rtol=3e-13, atol=TINY)
+
+
+def test_rounding_over_its_whole_range(processor):
+    halves = np.outer([-1, 1], 2.0 ** np.arange(56)).reshape(-1, 1) + np.array([-0.5, 0, 0.5])
+    a = np.concatenate([halves.ravel(), np.nextafter(halves.ravel(), 0), SPECIAL])
+    np.testing.assert_array_equal(run(ca.floor(x), a), np.floor(a))
+    np.testing.assert_array_equal(run(ca.ceil(x), a), np.ceil(a))
 
 
 def test_every_other_operation_matches_casadi(processor):

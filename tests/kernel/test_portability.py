@@ -1,0 +1,54 @@
+"""The kernel on machines other than this one, and where it cannot run."""
+
+import re
+
+import casadi as ca
+import llvmlite.binding as llvm
+import numpy as np
+import pytest
+
+import hivctl as hc
+from hivctl.kernel import _integrate, _jit, integrator, vectorize
+
+x, t, p = (ca.SX.sym(name) for name in "xtp")
+
+
+@pytest.mark.parametrize(
+    "triple", ["aarch64-unknown-linux-gnu", "arm64-apple-macosx", "x86_64-unknown-linux-gnu", "x86_64-pc-windows-msvc"]
+)
+def test_the_code_compiles_elsewhere_and_calls_only_what_was_looked_up(triple, monkeypatch):
+    written = []
+    monkeypatch.setattr(_jit, "build", lambda w, arguments: written.append((w.module(arguments), w.library)))
+    unary = sum(getattr(ca, name)(x) for name in ("exp", "log", "sqrt", "fabs", "floor", "ceil", "sign", "sin"))
+    binary = sum(getattr(ca, name)(x, p * t) for name in ("power", "fmin", "fmax", "copysign", "logic_or", "lt"))
+    integrator(x, t, p, p, unary + binary, x)
+    ((text, library),) = written
+    llvm.initialize_all_targets()
+    llvm.initialize_all_asmprinters()
+    try:
+        machine = llvm.Target.from_triple(triple).create_target_machine()
+    except RuntimeError:
+        pytest.skip(f"This LLVM cannot compile for {triple}.")
+    assembly = machine.emit_assembly(llvm.parse_assembly(text))
+    outside = set(re.findall(r"^\s+(?:bl\s+|movabsq\s+\$|callq\s+|adrp\s+\w+, (?::got:)?)_*([a-z]\w+)", assembly, re.M))
+    assert {name for name in outside if not name.startswith(("lCPI", "real", "xmm"))} - {"chkstk"} == library == {"sin"}
+
+
+@pytest.mark.parametrize("value", ["pentium4", "knl", "avx 2", "0"])
+def test_an_unknown_setting_is_refused(value, monkeypatch):
+    monkeypatch.setenv("HIVCTL_KERNEL", value)
+    with pytest.raises(hc.InputError, match=r"HIVCTL_KERNEL.*native, basic"):
+        vectorize(x, x)
+
+
+def test_a_missing_library_function_falls_back(monkeypatch):
+    monkeypatch.setattr(llvm, "address_of_symbol", lambda name: None)
+    with pytest.warns(hc.HivctlWarning, match="cosh was not found"):
+        assert vectorize(x, ca.cosh(x) / 7)(np.zeros((1, 1))).item() == 1 / 7
+
+
+def test_a_model_too_large_for_the_stack_falls_back(monkeypatch):
+    monkeypatch.setattr(_integrate, "_MOST_VARIABLES", 2)
+    with pytest.warns(hc.HivctlWarning, match="too large"):
+        solve = integrator(x, t, p, p, -x, x)(np.linspace(0, 1, 101), np.arange(101) == 100)
+    assert solve(np.ones((1, 1))).item() == pytest.approx(np.exp(-1))
