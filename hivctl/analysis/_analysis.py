@@ -137,7 +137,7 @@ class Analysis:
         if self._reproduction.disease_free.is_family:
             notes.append("There is a whole family of disease-free states. Shown is that before anyone was infected.")
         if self.r0 > 1 and not any(e.endemic for e in found) and (ends := field.dead_ends()):
-            notes.append(f"Nobody leaves {', '.join(ends)}, so no state with lasting infection can be at rest.")
+            notes.append(f"Nobody leaves {', '.join(ends)}, and rates depend on it, if only through N.")
         if self.r0 == 0:
             notes.append("With R0 at zero its elasticities are undefined, and are given as 0.")
         if not self._search.complete:

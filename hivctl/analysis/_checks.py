@@ -71,7 +71,7 @@ class Checker:
 
     def _positivity(self) -> Check:
         count = len(self.field.states)
-        x = np.vstack([self._region(), scatter(100 * self.field.size, _SAMPLES, 8)])
+        x = np.vstack([self._region(), scatter(100 * np.maximum(self.field.size, self.free.max()), _SAMPLES, 8)])
         emptied = np.arange(len(x))[:, None] % count == np.arange(count)
         gain, loss = self.field.flux(x := x * ~emptied, self.values)
 
@@ -139,7 +139,8 @@ class Checker:
     def _below_linear(self) -> Check:
         """H2: infection never grows faster than it does at the disease-free state."""
         field, sick = self.field, np.flatnonzero(self.field.infected)
-        claim = "Castillo-Chavez H2, that infection never grows faster than at the disease-free state"
+        sizes = " and ".join(f"{float(population.bound):.6g}" for population in self.populations)
+        claim = f"Castillo-Chavez H2, that infection grows fastest at the disease-free state (totals up to {sizes})"
         x = self._region()
         slope = field.jacobian(self.reproduction.seeded(self.free), self.values)[0][np.ix_(sick, sick)]
         if (slope - np.diag(slope.diagonal()) < -1e-12 * np.abs(slope).max()).any():

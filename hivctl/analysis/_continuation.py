@@ -10,7 +10,8 @@ from itertools import pairwise
 import numpy as np
 
 from hivctl.analysis._equilibrium import spectrum
-from hivctl.analysis._search import Search, expand, least_squares
+from hivctl.analysis._rows import least_squares
+from hivctl.analysis._search import Search, expand
 
 _SPAN = 12.0
 _LONGEST_STEP, _SHORTEST_STEP = 0.12, 1e-7

@@ -18,7 +18,7 @@ _MOST_LABELLED = 8
 
 
 def diagram(model: Model) -> "Figure":
-    """Infected compartments and new infections are red. Arrows show rates per head, where there is room."""
+    """Infected compartments and new infections are orange. Arrows show rates per head, where there is room."""
     places, labels = _layout(model), _labels(model)
     centres = np.array(list(places.values()))
     low, high = centres.min(axis=0) - np.array([1.4, 0.95]), centres.max(axis=0) + np.array([1.4, 0.6])

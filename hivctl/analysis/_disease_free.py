@@ -91,7 +91,7 @@ class DiseaseFree:
             new, top = old + change, old.max(axis=1, keepdims=True)
             fine = ((new >= -1e-13 * top) & ((new <= 100 * top) | (top == 0))).all(axis=1)
             u[live[fine]] = new[fine]
-            step[live] = np.minimum(step[live] * np.where(fine, 10, 0.2), 1e16)
+            step[live] = np.minimum(step[live] * np.where(fine, 10, 0.2), 1e14)
             done = fine & (step[live] > 1e10) & (np.abs(change) <= 1e-10 * np.abs(new) + 1e-15 * top).all(axis=1)
             result[live[done]] = new[done]
             extinct = fine & (new.max(axis=1) < 1e-30 * first[live])

@@ -67,6 +67,14 @@ def solve(matrices: np.ndarray, right: np.ndarray) -> np.ndarray:
         return result
 
 
+def least_squares(matrix: np.ndarray, right: np.ndarray) -> np.ndarray:
+    """Solve a stack of systems. Conservation laws give them more equations than unknowns."""
+    if matrix.shape[-2] == matrix.shape[-1]:
+        return solve(matrix, right[..., None])[..., 0]
+    q, r = np.linalg.qr(matrix)
+    return solve(r, q.mT @ right[..., None])[..., 0]
+
+
 def reach(links: np.ndarray) -> np.ndarray:
     """Whether i leads to j in any number of steps, none included, given whether it does in one."""
     closure = links.astype(bool) | np.eye(len(links), dtype=bool)

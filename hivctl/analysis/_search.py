@@ -11,7 +11,7 @@ import casadi as ca
 import numpy as np
 
 from hivctl.analysis._field import Field
-from hivctl.analysis._rows import Rows, solve
+from hivctl.analysis._rows import Rows
 from hivctl.analysis._structure import scatter
 
 _STARTS = 48
@@ -96,25 +96,30 @@ class Search:
         """Damped Newton's method from each row of `logs`. A row that reaches no isolated root becomes infinite."""
         if not face.any():
             at_rest = (np.abs(self.linearise(logs[:1], face, values)[0]) < 1e-9).all()
-            return logs[: int(at_rest and not np.any(self.field.flux(face * 0.0, values)))]
+            (rates,) = self.field.compile([self.field.rates])(face * 0.0, values)
+            return logs[: int(at_rest and not rates.any())]
         values = np.broadcast_to(values, (len(logs), values.shape[-1]))
         logs, result, live = logs.copy(), np.full(logs.shape, np.inf), np.arange(len(logs))
         radius, last = np.full(len(logs), _LONGEST_STEP), np.zeros(logs.shape)
         with np.errstate(all="ignore"):
             for _ in range(_MOST_STEPS):
                 residual, jacobian = self.linearise(logs[live], face, values[live])
-                step = -least_squares(jacobian, residual)
-                length = np.abs(step).max(axis=1)
+                finite = np.isfinite(jacobian).all(axis=(1, 2)) & np.isfinite(residual).all(axis=1)
+                live, residual = live[finite], residual[finite]
+                left, singular, right = np.linalg.svd(jacobian[finite], full_matrices=False)
+                newton = -np.einsum("rij,ri->rj", left, residual) / (singular + 1e-300)
+                # Each direction is limited on its own, so that a poorly determined one does not hold up the rest.
+                limit = radius[live, None] / np.abs(right).max(axis=2, initial=0)
+                step = np.einsum("rj,rji->ri", newton.clip(-limit, limit), right)
                 # A step that undoes the last one shows that both were too long.
                 turned = (step * last[live]).sum(axis=1) < 0
                 radius[live] = np.minimum(radius[live] * np.where(turned, 0.5, 1.3), _LONGEST_STEP)
-                last[live] = step * np.minimum(1, radius[live] / length)[:, None]
-                logs[live] += last[live]
-                done = (length < 1e-7) & (np.abs(residual).max(axis=1) < 1e-9)
-                if done.any():
-                    isolated = live[done][np.linalg.svd(jacobian[done], compute_uv=False)[:, -1] > 1e-13]
-                    result[isolated] = logs[isolated]
-                live = live[~done & np.isfinite(length) & (radius[live] > 1e-3)]
+                logs[live] += step
+                last[live] = step
+                done = (np.abs(newton).max(axis=1) < 1e-7) & (np.abs(residual).max(axis=1) < 1e-9)
+                isolated = live[done & (singular[:, -1] > 1e-13)]
+                result[isolated] = logs[isolated]
+                live = live[~done & (singular[:, -1] > 1e-15) & (radius[live] > 1e-3)]
                 if not live.size:
                     break
         return result
@@ -157,11 +162,3 @@ def expand(logs: np.ndarray, face: np.ndarray) -> np.ndarray:
     x = np.zeros((*logs.shape[:-1], len(face)))
     x[..., face] = np.exp(logs)
     return x
-
-
-def least_squares(matrix: np.ndarray, right: np.ndarray) -> np.ndarray:
-    """Solve a stack of systems. Conservation laws give them more equations than unknowns."""
-    if matrix.shape[-2] == matrix.shape[-1]:
-        return solve(matrix, right[..., None])[..., 0]
-    q, r = np.linalg.qr(matrix)
-    return solve(r, q.mT @ right[..., None])[..., 0]

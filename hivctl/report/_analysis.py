@@ -87,7 +87,9 @@ def _headline(page: Page, analysis: Analysis) -> None:
 
 def _model(page: Page, analysis: Analysis) -> None:
     page.section("The model")
-    page.figures([analysis.diagram()], "Flows. Infected compartments and new infections are red. Rates are per head.")
+    page.figures(
+        [analysis.diagram()], "Flows. Infected compartments and new infections are orange. Rates are per head."
+    )
     page.code(analysis.equations())
     rows = [
         (
