@@ -21,6 +21,17 @@ def diagnose(chain: np.ndarray) -> np.ndarray:
     return np.array([np.where(np.isnan(r_hat), np.inf, r_hat), np.nan_to_num(bulk), np.nan_to_num(tail)])
 
 
+def rough_diagnosis(chain: np.ndarray) -> tuple[float, float]:
+    """The worst plain split R-hat, and an ESS from the same spread of the half-chains' means. They cost little."""
+    half = len(chain) // 2
+    halves = np.concatenate([chain[:half], chain[half : 2 * half]], axis=1)
+    between, within = halves.mean(axis=0).var(axis=0, ddof=1), halves.var(axis=0, ddof=1).mean(axis=0)
+    with np.errstate(all="ignore"):
+        ratio = np.nan_to_num(between / within, nan=np.inf).max()
+    # The largest of many noisy ratios overstates the truth, and the ESS of the worst name with it.
+    return float(np.sqrt(1 - 1 / half + ratio)), float(min(1.3 * halves.shape[1] / ratio, 2 * half * chain.shape[1]))
+
+
 def passes(diagnostics: np.ndarray, min_ess: float) -> bool:
     return bool(diagnostics[0].max() <= R_HAT_LIMIT and diagnostics[1:].min() >= min_ess)
 

@@ -1,8 +1,11 @@
-"""A mixture of Student-t distributions that imitates a posterior. Points are (set, name)."""
+"""A mixture of Student-t distributions, which imitates a posterior. Points are (set, name)."""
+
+import math
 
 import numpy as np
 
-DEGREES = 12.0
+# Points are taken in blocks that stay in the processor's cache.
+_BLOCK_VALUES = 100_000
 
 
 class Mixture:
@@ -10,42 +13,39 @@ class Mixture:
 
     def __init__(self, weights: np.ndarray, centres: np.ndarray, covariances: np.ndarray) -> None:
         self.weights, self.centres, self.covariances = weights, centres, covariances
-        self.size = centres.shape[1]
-        self._roots = np.linalg.cholesky(covariances * (1 + 1e-12 * np.eye(self.size)))
-        self._whiten = np.linalg.inv(self._roots)
-        self._levels = (np.log(weights) - np.log(np.diagonal(self._roots, axis1=1, axis2=2)).sum(axis=1))[:, None]
+        self._size = size = centres.shape[1]
+        # In many dimensions, heavy tails put most draws at the wrong distance from the centre.
+        self._degrees = degrees = 4 + 0.6 * size
+        self._roots = np.linalg.cholesky(covariances * (1 + 1e-10 * np.eye(size)))
+        whiten = np.linalg.inv(self._roots)
+        shifts = whiten @ (centres[0] - centres)[..., None]
+        self._whiten = np.concatenate([whiten, shifts], axis=2).reshape(-1, size + 1)
+        constant = math.lgamma((degrees + size) / 2) - math.lgamma(degrees / 2) - size / 2 * math.log(degrees * math.pi)
+        self._levels = constant + np.log(weights) - np.log(np.diagonal(self._roots, axis1=1, axis2=2)).sum(axis=1)
 
     def draw(self, count: int, random: np.random.Generator) -> np.ndarray:
-        which = random.choice(len(self.weights), count, p=self.weights)
-        noise = random.standard_normal((count, self.size)) * np.sqrt(DEGREES / random.chisquare(DEGREES, (count, 1)))
-        for k, (centre, root) in enumerate(zip(self.centres, self._roots, strict=True)):
-            noise[which == k] = centre + noise[which == k] @ root.T
-        return noise
+        """Independent draws, in random order."""
+        stretch = np.sqrt(self._degrees / random.chisquare(self._degrees, (count, 1)))
+        ends = random.multinomial(count, self.weights).cumsum()[:-1]
+        noise = np.split(stretch * random.standard_normal((count, self._size)), ends)
+        parts = [centre + part @ root.T for centre, part, root in zip(self.centres, noise, self._roots, strict=True)]
+        return np.concatenate(parts)[random.permutation(count)]
 
     def log_density(self, points: np.ndarray) -> np.ndarray:
-        """Up to a constant."""
-        terms = self._terms(points)
-        top = terms.max(axis=0)
-        return top + np.log(np.exp(terms - top).sum(axis=0))
+        return log_sum(self.log_terms(points))
 
-    def _terms(self, points: np.ndarray) -> np.ndarray:
-        white = (points - self.centres[:, None]) @ self._whiten.mT
-        return self._levels - 0.5 * (DEGREES + self.size) * np.log1p(np.einsum("ksn,ksn->ks", white, white) / DEGREES)
+    def log_terms(self, points: np.ndarray) -> np.ndarray:
+        """Each component's part of the density, as (component, set)."""
+        offsets = np.column_stack([points - self.centres[0], np.ones(len(points))])
+        distances = []
+        for block in np.array_split(offsets, len(points) * len(self._whiten) // _BLOCK_VALUES + 1):
+            white = (self._whiten @ block.T).reshape(len(self.weights), self._size, len(block))
+            distances.append(np.einsum("kns,kns->ks", white, white))
+        power = (self._degrees + self._size) / 2
+        return self._levels[:, None] - power * np.log(1 + np.hstack(distances) / self._degrees)
 
 
-def fit_mixture(points: np.ndarray, components: int, rng: np.random.Generator) -> Mixture:
-    overall = np.atleast_2d(np.cov(points.T))
-    centres = points[rng.choice(len(points), components, replace=False)]
-    mixture = Mixture(np.full(components, 1 / components), centres, np.repeat(overall[None], components, axis=0))
-    for _ in range(10):
-        terms = mixture._terms(points)
-        shares = np.exp(terms - terms.max(axis=0))
-        shares /= shares.sum(axis=0)
-        totals = shares.sum(axis=1) + 1e-9
-        centres = shares @ points / totals[:, None]
-        offsets = points - centres[:, None]
-        scatter = (offsets * shares[..., None]).mT @ offsets
-        pull = 2.0 * len(overall)
-        covariances = (scatter + pull * scatter.sum(axis=0) / len(points)) / (totals + pull)[:, None, None]
-        mixture = Mixture(totals / totals.sum(), centres, covariances)
-    return mixture
+def log_sum(terms: np.ndarray) -> np.ndarray:
+    """Down the first axis. SciPy's logsumexp takes several times as long."""
+    top = terms.max(axis=0)
+    return top + np.log(np.exp(terms - top).sum(axis=0))

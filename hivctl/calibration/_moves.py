@@ -1,41 +1,52 @@
-"""emcee moves that treat all walkers in one batch."""
+"""emcee moves that treat all walkers in one batch. Each leaves the walkers independent of one another."""
 
+from collections.abc import Callable
 from typing import Any
 
 import emcee
 import numpy as np
 
+from hivctl.calibration._adapt import Pool
 from hivctl.calibration._mixture import Mixture
 
 
 class IndependenceMove(emcee.moves.Move):
     """`tries` Metropolis-Hastings steps in a row, with proposals from a fixed mixture.
 
-    The proposals do not depend on where the walkers are, so all of them are evaluated in one batch.
+    The proposals do not depend on where the walkers are, so they are solved ahead, at least `batch` at a time.
+    `pools` keeps them all, for a later mixture to learn from.
     """
 
-    def __init__(self, mixture: Mixture, tries: int = 1) -> None:
-        self.mixture, self.tries = mixture, tries
-        self.proposed = self.accepted = 0
+    def __init__(self, mixture: Mixture, tries: int = 1, batch: int = 1) -> None:
+        self.mixture, self.tries, self.batch = mixture, tries, batch
+        self.pools: list[Pool] = []
+        self._left = 0
 
     def propose(self, model: Any, state: emcee.State) -> tuple[emcee.State, np.ndarray]:
         walkers = len(state.coords)
-        proposals = self.mixture.draw(walkers * self.tries, model.random)
-        points = np.concatenate([state.coords, proposals])
-        density = np.concatenate([state.log_prob, model.compute_log_prob_fn(proposals)[0]])
-        weights = density - self.mixture.log_density(points)
-        bids = weights[walkers:] + model.random.standard_exponential(len(proposals))
-        held = np.arange(walkers)
-        for offered in np.arange(len(proposals)).reshape(self.tries, walkers):
-            won = bids[offered] > weights[held]
-            held = np.where(won, offered + walkers, held)
-            self.accepted += int(np.count_nonzero(won))
-        self.proposed += len(proposals)
+        now = Pool(state.coords, state.log_prob, state.log_prob - self.mixture.log_density(state.coords))
+        points, density, weights = now.join(self._take(model, walkers * self.tries))
+        bids = weights + model.random.standard_exponential(len(weights))
+        held, *offers = np.arange(len(weights)).reshape(-1, walkers)
+        for offered in offers:
+            held = np.where(bids[offered] > weights[held], offered, held)
         return emcee.State(points[held], log_prob=density[held]), held >= walkers
+
+    def _take(self, model: Any, count: int) -> Pool:
+        if self._left < count:
+            self._left = count * max(1, self.batch // count)
+            points = self.mixture.draw(self._left, np.random.default_rng(model.random.randint(2**31, size=4)))
+            density = model.compute_log_prob_fn(points)[0]
+            self.pools.append(Pool(points, density, density - self.mixture.log_density(points)))
+        self._left -= count
+        return Pool(*(column[self._left : self._left + count] for column in self.pools[-1]))
 
 
 class DifferentialMove(emcee.moves.Move):
-    """Differential evolution: a step along the difference of two points from a fixed `archive`."""
+    """Differential evolution: a step of random length along the difference of two points from a fixed `archive`.
+
+    One step in ten takes the whole difference, which can carry a walker from one mode to another.
+    """
 
     def __init__(self, archive: np.ndarray) -> None:
         self.archive = archive
@@ -43,21 +54,27 @@ class DifferentialMove(emcee.moves.Move):
     def propose(self, model: Any, state: emcee.State) -> tuple[emcee.State, np.ndarray]:
         (walkers, size), random = state.coords.shape, model.random
         one, other = self.archive[random.randint(len(self.archive), size=(2, walkers))]
-        length = 2.38 / np.sqrt(2 * size) * np.exp(random.uniform(-1.5, 0.3, (walkers, 1)))
-        proposals = state.coords + length * (one - other)
+        length = 2.38 / np.sqrt(2 * size) * np.exp(random.uniform(-1.5, 0.3, walkers))
+        length[random.uniform(size=walkers) < 0.1] = 1
+        proposals = state.coords + length[:, None] * (one - other)
         density = model.compute_log_prob_fn(proposals)[0]
         won = density + random.standard_exponential(walkers) > state.log_prob
-        return emcee.State(
-            np.where(won[:, None], proposals, state.coords), log_prob=np.where(won, density, state.log_prob)
-        ), won
+        points = np.where(won[:, None], proposals, state.coords)
+        return emcee.State(points, log_prob=np.where(won, density, state.log_prob)), won
 
 
-class Sampler(emcee.EnsembleSampler):
-    """emcee's sampler without its loop over the results of a vectorised density, which costs more than a solve."""
+class Ensemble(emcee.EnsembleSampler):
+    """emcee's sampler without its loop over the results of a vectorised density, which costs as much as a solve."""
 
-    def __init__(self, shape: tuple[int, ...], density: Any, moves: Any) -> None:
-        super().__init__(*shape, density, moves=moves, vectorize=True)
+    def __init__(self, walkers: int, size: int, density: Callable[[np.ndarray], np.ndarray], moves: Any) -> None:
+        super().__init__(walkers, size, density, moves=moves, vectorize=True)
         self._density = density
 
     def compute_log_prob(self, coords: np.ndarray) -> tuple[np.ndarray, None]:
         return self._density(coords), None
+
+    def walk(self, points: np.ndarray, steps: int, thin: int, rng: np.random.Generator) -> tuple[np.ndarray, ...]:
+        """The chain and its log density after each of `steps` times `thin` moves."""
+        state = emcee.State(points, random_state=np.random.RandomState(rng.integers(2**32, size=4)).get_state())
+        self.run_mcmc(state, steps, thin_by=thin, skip_initial_state_check=True)
+        return self.get_chain(), self.get_log_prob()

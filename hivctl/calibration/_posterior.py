@@ -1,16 +1,18 @@
 """A fitting problem, and its log posterior for many parameter sets at once."""
 
 from collections.abc import Callable, Sequence
+from concurrent.futures import Executor
 from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
 
-from hivctl.base import InputError
+from hivctl.base import InputError, check_number
 from hivctl.calibration._likelihood import likelihood
-from hivctl.calibration._observer import Observer
+from hivctl.calibration._observer import Observer, as_series
 from hivctl.calibration._series import Series
 from hivctl.calibration._space import Priors, Space, fitted_names
+from hivctl.calibration._stepper import Stepper
 from hivctl.dynamics import Model, Params, System, settable_names
 
 Solve = Callable[[np.ndarray], np.ndarray]
@@ -31,6 +33,15 @@ class Problem:
     priors: Priors
     params: Params
     start: float
+
+    @classmethod
+    def of(
+        cls, model: Model, series: Series | Sequence[Series], priors: Priors, params: Params | None, start: float
+    ) -> "Problem":
+        """From a user's arguments, copied so that later changes to them leave a fit as it was."""
+        series, start = as_series(series), check_number("start", start)
+        system = cls(model, series, priors, {} if params is None else params, start).system
+        return cls(model.copy(), series, dict(priors), system.params, start)
 
     @cached_property
     def system(self) -> System:
@@ -60,34 +71,20 @@ class Problem:
 
 
 class Posterior:
-    """The log density of unconstrained coordinates (set, name), up to a constant.
+    """The log density of unconstrained coordinates (set, name), up to a constant. A failed solve has density zero."""
 
-    A set whose solve fails has density zero. `solves` and `failures` count them, and `failed` keeps the latest
-    few, so that it can be checked later whether the step was at fault.
-    """
-
-    def __init__(self, problem: Problem) -> None:
+    def __init__(self, problem: Problem, pool: Executor | None = None, threads: int = 1) -> None:
         self.problem, self.space = problem, problem.space
         self.observer = Observer(problem.system, problem.series, problem.start)
-        self.solver = self.observer.solver
-        self.solve: Solve = self.solver
+        self.stepper = Stepper(self.observer.solver, pool, threads)
         self.likelihoods = [likelihood(one) for one in problem.series]
-        self.solves, self.failures, self.failed = 0, 0, np.empty((0, len(self.space.names)))
 
-    def __call__(self, z: np.ndarray) -> np.ndarray:
-        density, _, broken = self.evaluate(z, self.solve)
-        self.solves += len(z)
-        if broken.any():
-            self.failures += int(broken.sum())
-            self.failed = np.concatenate([z[broken], self.failed])[:64]
-        return density
-
-    def evaluate(self, z: np.ndarray, solve: Solve) -> tuple[np.ndarray, list[np.ndarray], np.ndarray]:
+    def evaluate(self, z: np.ndarray, solve: Solve | None = None) -> tuple[np.ndarray, list[np.ndarray], np.ndarray]:
         """The log density, the residuals (point, set) of each series, and which solves failed."""
         with np.errstate(all="ignore"):
             values = self.space.constrain(z.T)
             density, residuals = self.space.log_prior(z.T, values), []
-            solved = solve(self.problem.sets(values))
+            solved = (solve or self.stepper)(self.problem.sets(values))
             broken = np.isfinite(density) & ~np.isfinite(solved[:, -1]).all(axis=1)
             fitted = dict(zip(self.space.names, values, strict=True))
             for score, model in zip(self.likelihoods, self.observer.pick(solved), strict=True):
@@ -96,8 +93,6 @@ class Posterior:
                 residuals.append(misfit)
         return np.where(np.isfinite(density) & ~broken, density, -np.inf), residuals, broken
 
-    def refine(self, z: np.ndarray, tolerance: float) -> bool:
-        """Make the solver's step fine enough for these coordinates, and say whether it had to change."""
-        before = self.solver.density
-        self.solver.refine(self.problem.sets(self.space.constrain(z.T)), tolerance)
-        return self.solver.density != before
+    def sets(self, z: np.ndarray) -> np.ndarray:
+        """What the solver takes, from coordinates."""
+        return self.problem.sets(self.space.constrain(z.T))

@@ -9,14 +9,13 @@ import pandas as pd
 from hivctl.base import InputError, check_number, check_seed
 from hivctl.calibration._likelihood import Fitted, likelihood
 from hivctl.calibration._observer import Observer, as_series
-from hivctl.calibration._posterior import solved_names
+from hivctl.calibration._posterior import Posterior, solved_names
 from hivctl.calibration._series import Series
+from hivctl.calibration._stepper import TOLERANCE
 from hivctl.dynamics import Params, System, draw_table
 
 if TYPE_CHECKING:
     from hivctl.calibration._result import Fit
-
-_TOLERANCE = 1e-5
 
 
 def log_predictive(
@@ -72,9 +71,9 @@ def draw_predictive(
     return tables
 
 
-def predictive_check(fit: "Fit", draws: pd.DataFrame, observer: Observer | None = None) -> pd.DataFrame:
+def predictive_check(fit: "Fit", draws: pd.DataFrame, posterior: Posterior | None = None) -> pd.DataFrame:
     """Each observation beside the band that holds 95% of those made anew from `draws`."""
-    models, fitted = _solve(fit, fit.series, draws, None, observer)
+    models, fitted = _solve(fit, fit.series, draws, None, posterior)
     rng, tables = np.random.default_rng(fit.seed), []
     for index, (one, model) in enumerate(zip(fit.series, models, strict=True)):
         with np.errstate(all="ignore"):
@@ -94,7 +93,7 @@ def _solve(
     series: Sequence[Series],
     draws: int | pd.DataFrame,
     params: Params | None,
-    observer: Observer | None = None,
+    posterior: Posterior | None = None,
 ) -> tuple[list[np.ndarray], Fitted]:
     """The model's values at each series' points, and the draws by name."""
     table = draw_table(draws) if isinstance(draws, pd.DataFrame) else fit.sample(draws)
@@ -103,8 +102,8 @@ def _solve(
     for one in series:
         for name in one.noise.fitted.keys() - set(table):
             raise InputError(f"The noise of {one.name!r} uses {name!r}, which was not fitted. Give it a number.")
-    observer = observer or Observer(System(fit.model, params, free), series, fit.start)
-    solved = observer.solver.checked(table[free].to_numpy(), _TOLERANCE)
+    observer = posterior.observer if posterior else Observer(System(fit.model, params, free), series, fit.start)
+    solved = observer.solver.checked(table[free].to_numpy(), TOLERANCE)
     return observer.pick(solved), {name: table[name].to_numpy() for name in table}
 
 

@@ -1,37 +1,161 @@
-"""Warm-up and sampling."""
+"""Warm-up and sampling, in short rounds between which the whole state can be stored."""
 
-import emcee
 import numpy as np
 
-from hivctl.calibration._diagnostics import diagnose, passes
-from hivctl.calibration._mixture import Mixture, fit_mixture
-from hivctl.calibration._modes import find_modes
-from hivctl.calibration._moves import DifferentialMove, IndependenceMove, Sampler
+from hivctl.base import SolverError
+from hivctl.calibration._adapt import Pool, adapt
+from hivctl.calibration._diagnostics import R_HAT_LIMIT, diagnose, passes, rough_diagnosis
+from hivctl.calibration._mixture import Mixture, log_sum
+from hivctl.calibration._modes import Landscape
+from hivctl.calibration._moves import DifferentialMove, Ensemble, IndependenceMove
 from hivctl.calibration._posterior import Posterior
+from hivctl.calibration._state import State
+
+_MOST_ADAPTATIONS = 10
+_BURN_IN, _CHUNK, _MOVES_PER_STEP = 4, 32, 2
+_BATCH, _MOST_TRIES = 2048, 16
+_MOST_ROWS, _LEAST_KEPT_STEPS = 10_000, 300
+# The share of the posterior that may lie where the solver gives up.
+_LOST = 3e-4
 
 
-def sample(posterior: Posterior, seed: int, walkers: int, min_ess: float, max_steps: int) -> tuple[np.ndarray, ...]:
-    rng = np.random.default_rng(seed)
-    modes = find_modes(posterior, 1e-4, rng)
-    mixture = Mixture(*modes)
-    archive = mixture.draw(2048, rng)
-    points = archive[np.argsort(-posterior(archive))[:1024:4]]
+class Sampler:
+    """`advance` does one round on `state`, until `state.done`."""
 
-    def run(points: np.ndarray, steps: int, tries: int) -> tuple[np.ndarray, np.ndarray]:
-        moves = [(IndependenceMove(mixture, tries), 0.5), (DifferentialMove(archive), 0.5)]
-        sampler = Sampler(points.shape, posterior, moves)
-        state = emcee.State(points, random_state=np.random.RandomState(rng.integers(2**32)).get_state())
-        sampler.run_mcmc(state, steps, skip_initial_state_check=True)
-        return sampler.get_chain(), sampler.get_log_prob()
+    def __init__(self, posterior: Posterior, state: State, walkers: int, min_ess: int, max_steps: int) -> None:
+        self.posterior, self.state = posterior, state
+        self.walkers, self.min_ess, self.max_steps = walkers, min_ess, max_steps
+        self.landscape = Landscape(posterior, np.random.default_rng([state.seed, 0]))
+        self._size = len(posterior.space.names)
+        self._draws = min(500 + 100 * self._size, 8000)
+        if state.round:
+            posterior.stepper.floor, posterior.stepper.ceiling = state.floor, state.ceiling
 
-    for components in (1, 1, 2, 3, 4, 4):
-        chain, _ = run(points, 40, 2)
-        points, archive = chain[-1], chain[10:].reshape(-1, points.shape[1])
-        mixture = fit_mixture(archive, components, rng)
-    posterior.refine(points, 1e-4)
-    chain, density = run(points[:walkers], 300, 16)
-    thin = 1
-    while not passes(diagnose(chain[::thin]), min_ess) and 2 * len(chain) <= max_steps:
-        more = run(chain[-1], len(chain), 16)
-        chain, density, thin = np.concatenate([chain, more[0]]), np.concatenate([density, more[1]]), 2 * thin
-    return chain[::thin], density[::thin], modes.centres[0]
+    @property
+    def mixture(self) -> Mixture:
+        return Mixture(self.state.weights, self.state.centres, self.state.covariances)
+
+    @mixture.setter
+    def mixture(self, mixture: Mixture) -> None:
+        s = self.state
+        s.weights, s.centres, s.covariances = mixture.weights, mixture.centres, mixture.covariances
+
+    @property
+    def pool(self) -> Pool:
+        return Pool(self.state.pool_points, self.state.pool_density, self.state.pool_weights)
+
+    @pool.setter
+    def pool(self, pool: Pool) -> None:
+        self.state.pool_points, self.state.pool_density, self.state.pool_weights = pool
+
+    def advance(self) -> str:
+        """Returns a line that says where things stand."""
+        s, stepper = self.state, self.posterior.stepper
+        work = self._find_peaks if not s.round else self._sample if s.tries else self._warm_up
+        s.round += 1
+        status = work(np.random.default_rng([s.seed, s.round]))
+        s.floor, s.ceiling = stepper.floor, stepper.ceiling
+        return status
+
+    def _density(self, z: np.ndarray) -> np.ndarray:
+        """Failed solves are counted, and the latest few kept for `_step_is_sound`."""
+        s, (density, _, broken) = self.state, self.posterior.evaluate(z)
+        s.solves, s.failures = s.solves + len(z), s.failures + int(broken.sum())
+        s.failed = np.concatenate([z[broken], s.failed])[:8]
+        return density
+
+    def _find_peaks(self, rng: np.random.Generator) -> str:
+        self.mixture = self.landscape.peaks()
+        self.state.peak, self.state.failed = self.state.centres[0], np.empty((0, self._size))
+        self.pool = Pool(np.empty((0, self._size)), np.empty(0), np.empty(0))
+        return "warming up"
+
+    def _warm_up(self, rng: np.random.Generator) -> str:
+        s, mixture = self.state, self.mixture
+        points = mixture.draw(self._draws, rng)
+        density = self._density(points)
+        fresh = Pool(points, density, density - mixture.log_density(points))
+        if np.isinf(density).all():
+            raise SolverError("The posterior is zero all round its peak. Check the model's units and the priors.")
+        # Draws from older and poorer mixtures fade.
+        self.pool = self.pool._replace(log_weights=s.pool_weights - 0.4).join(fresh).thin(2 * self._draws, rng)
+        self.mixture = adapt(mixture, self.pool, self.landscape.geometry)
+        s.adaptations += 1
+        weights = np.exp(fresh.log_weights - log_sum(fresh.log_weights))
+        settled = (s.adaptations >= 3 and weights.max() * len(weights) < 20) or s.adaptations >= _MOST_ADAPTATIONS
+        failing = s.failures - s.checked_failures > 0.02 * (s.solves - s.checked_solves)
+        if settled or failing:
+            if not self._step_is_sound(self._resample(64, rng)):
+                s.adaptations = 1
+            elif settled:
+                self._freeze(weights, rng)
+        return f"warming up, round {s.round - 1}"
+
+    def _freeze(self, weights: np.ndarray, rng: np.random.Generator) -> None:
+        """Try often enough that a walker seldom stays for a whole step. `weights` are those of fresh proposals."""
+        s, count = self.state, len(weights)
+        acceptance = (np.sort(weights) @ np.arange(2 * count - 1, 0, -2)) / count
+        s.tries = int(np.clip(round(1.6 * (1 + s.attempt / 2) / acceptance), 2, _MOST_TRIES))
+        s.archive, s.walkers = self._resample(1000, rng), self._resample(self.walkers, rng)
+        s.chain, s.log_density = np.empty((0, self.walkers, self._size)), np.empty((0, self.walkers))
+        s.steps, s.thin, s.next_check = 0, 1, 0
+
+    def _resample(self, count: int, rng: np.random.Generator) -> np.ndarray:
+        return rng.choice(self.state.pool_points, count, p=self.pool.weights())
+
+    def _sample(self, rng: np.random.Generator) -> str:
+        s, allowed = self.state, self.max_steps - self.state.discarded
+        self._walk(min(_CHUNK, allowed - s.steps), rng)
+        r_hat, ess = rough_diagnosis(s.chain)
+        hopeful = r_hat <= R_HAT_LIMIT and ess >= self.min_ess and s.steps >= s.next_check
+        if hopeful or s.steps >= allowed:
+            s.diagnostics, s.next_check = diagnose(self.values()), round(1.2 * s.steps)
+            r_hat, ess = s.diagnostics[0].max(), s.diagnostics[1:].min()
+            if passes(s.diagnostics, self.min_ess) or s.steps >= allowed:
+                s.done = int(self._step_is_sound(s.walkers))
+                s.tries, s.adaptations = s.tries * s.done, 1
+                return f"sampled {s.steps} steps: R-hat {r_hat:.3f}, {ess:,.0f} effective draws"
+        # Walkers that need many steps to forget where they were have found a region that the mixture misses.
+        memory = max(s.steps * self.walkers / max(ess, 1), s.steps * (r_hat - 1))
+        if s.steps >= 2 * _CHUNK and memory > 4 * 1.5**s.attempt and 3 * s.steps <= allowed:
+            s.attempt, s.discarded, s.tries, s.adaptations = s.attempt + 1, s.discarded + s.steps, 0, 6
+        return f"sampling, step {s.steps}: R-hat {r_hat:.3f}, about {ess:,.0f} of {self.min_ess:,} effective draws"
+
+    def _walk(self, steps: int, rng: np.random.Generator) -> None:
+        s, burn = self.state, 0 if self.state.steps else _BURN_IN
+        independence = IndependenceMove(self.mixture, s.tries, _BATCH if self.posterior.stepper.floor else 1)
+        local = 0.4 if s.tries == _MOST_TRIES else 0.1
+        moves = [(independence, 1 - local), (DifferentialMove(s.archive), local)]
+        ensemble = Ensemble(self.walkers, self._size, self._density, moves)
+        chain, density = ensemble.walk(s.walkers, burn + steps, _MOVES_PER_STEP, rng)
+        kept = slice(burn + -s.steps % s.thin, None, s.thin)
+        s.chain, s.log_density = np.concatenate([s.chain, chain[kept]]), np.concatenate([s.log_density, density[kept]])
+        s.walkers, s.steps = chain[-1], s.steps + steps
+        if len(s.chain) > max(max(_MOST_ROWS, 4 * self.min_ess) / self.walkers, _LEAST_KEPT_STEPS):
+            s.chain, s.log_density, s.thin = s.chain[::2].copy(), s.log_density[::2].copy(), 2 * s.thin
+        self.pool = self.pool.join(*independence.pools).thin(2 * self._draws, rng)
+
+    def _step_is_sound(self, points: np.ndarray) -> bool:
+        """Check the kernel with CVODES, at posterior draws and at proposals that failed. If not, refine it."""
+        s, posterior = self.state, self.posterior
+        rate, failed = (s.failures - s.checked_failures) / (s.solves - s.checked_solves), s.failed
+        s.checked_solves, s.checked_failures, s.failed = s.solves, s.failures, failed[:0]
+        if rate > _LOST / 3 and posterior.stepper.ceiling:
+            mixture = self.mixture
+            weights = posterior.evaluate(failed, posterior.stepper.solver.at(0))[0] - mixture.log_density(failed)
+            usual = np.median(posterior.evaluate(points)[0] - mixture.log_density(points))
+            if rate * np.exp(np.minimum(weights - usual, 3)).mean() > _LOST:
+                posterior.stepper.lift()
+                return False
+        return posterior.stepper.verify(posterior.sets(points))
+
+    def values(self) -> np.ndarray:
+        """The kept chain, in the user's units."""
+        chain = self.state.chain
+        return self.posterior.space.constrain(np.concatenate(chain).T).T.reshape(chain.shape)
+
+    def best(self) -> np.ndarray:
+        """The highest peak. The walkers may have found a higher one than the first search did."""
+        s = self.state
+        points, heights = self.landscape.climb(np.array([s.peak, np.concatenate(s.chain)[s.log_density.argmax()]]))
+        return self.posterior.space.constrain(points[heights.argmax(), :, None])[:, 0]

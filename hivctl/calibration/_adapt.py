@@ -1,0 +1,94 @@
+"""Improving a mixture from its own draws, weighted by how far it falls short of the posterior."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from hivctl.calibration._mixture import Mixture, log_sum
+
+# From points to the slope of the log posterior at each, and a positive definite curvature.
+Geometry = Callable[[np.ndarray], tuple[np.ndarray, np.ndarray]]
+
+_BIRTHS, _MOST_COMPONENTS = 5, 64
+# A point gets a component of its own if the mixture proposes it this many times too seldom.
+_SHORTFALL = 8.0
+_NEWBORN_WEIGHT, _LEAST_WEIGHT = 0.03, 1e-4
+# A component's own scatter counts as much as the curvature once it rests on this many draws per dimension.
+_DRAWS_PER_DIMENSION = 8.0
+
+
+class Pool(NamedTuple):
+    """An importance sample: points, the log posterior, and the log of its ratio to the density that they came from."""
+
+    points: np.ndarray
+    log_density: np.ndarray
+    log_weights: np.ndarray
+
+    def join(self, *others: "Pool") -> "Pool":
+        return Pool(*(np.concatenate(parts) for parts in zip(self, *others, strict=True)))
+
+    def weights(self) -> np.ndarray:
+        """They sum to 1. The largest few are levelled, so that no single point takes over."""
+        rank = min(int(np.sqrt(len(self.points)) / 4), np.isfinite(self.log_weights).sum() - 1)
+        cap = np.partition(self.log_weights, -1 - rank)[-1 - rank]
+        weights = np.exp(np.minimum(self.log_weights - cap, 0))
+        return weights / weights.sum()
+
+    def thin(self, size: int, rng: np.random.Generator) -> "Pool":
+        """About `size` points at most, of the same total weight. Light ones are drawn by lot, and heavy ones kept."""
+        level = log_sum(self.log_weights) - np.log(size)
+        level = min(level, np.sort(self.log_weights)[-size // 8 :][0])
+        kept = self.log_weights + rng.standard_exponential(len(self.points)) > level
+        return Pool(self.points[kept], self.log_density[kept], np.maximum(self.log_weights[kept], level))
+
+
+def adapt(mixture: Mixture, pool: Pool, geometry: Geometry) -> Mixture:
+    """Add components where the mixture falls shortest, then refit all by a step of expectation-maximisation."""
+    weights = pool.weights()
+    useful = weights > 0.02 / len(weights)
+    points, log_density, weights = pool.points[useful], pool.log_density[useful], weights[useful]
+    terms = mixture.log_terms(points)
+    covered = log_sum(terms)
+    usual = np.average(log_density - covered, weights=weights)
+    spread = np.cov(points.T, aweights=weights, bias=True) + np.tensordot(mixture.weights, mixture.covariances, 1) / 100
+    for _ in range(min(_BIRTHS, _MOST_COMPONENTS - len(terms))):
+        worst = np.argmax(log_density - covered)
+        if log_density[worst] - covered[worst] < usual + np.log(_SHORTFALL):
+            break
+        term = _newborn(points[worst], spread, geometry).log_terms(points)
+        terms, covered = np.concatenate([terms, term]), np.logaddexp(covered, term[0])
+        covered[worst] = max(covered[worst], log_density[worst] - usual)
+    return _refit(points, weights * np.exp(terms - log_sum(terms)), geometry)
+
+
+def _newborn(point: np.ndarray, spread: np.ndarray, geometry: Geometry) -> Mixture:
+    """In many dimensions a draw lies far off its ridge. A damped Newton step goes to the ridge, and not along it."""
+    slope, curvature = geometry(point[None])
+    damping = 8 / len(point) * np.linalg.inv(spread)
+    centre = point + np.linalg.solve(curvature[0] + damping, slope[0])
+    return Mixture(np.array([_NEWBORN_WEIGHT]), centre[None], invert(curvature))
+
+
+def _refit(points: np.ndarray, shares: np.ndarray, geometry: Geometry) -> Mixture:
+    """A component in a tail has few draws, so it takes its shape from the curvature at its centre instead."""
+    shares = shares[shares.sum(axis=1) > _LEAST_WEIGHT]
+    masses = shares.sum(axis=1)
+    shares = shares / masses[:, None]
+    centres, draws = shares @ points, 1 / (shares**2).sum(axis=1)
+    covariances = invert(geometry(centres)[1])
+    for k, trust in enumerate(draws / (draws + _DRAWS_PER_DIMENSION * points.shape[1])):
+        near = shares[k] > 0.05 / len(points)
+        offsets = (points[near] - centres[k]) * np.sqrt(shares[k, near, None])
+        covariances[k] += trust * (offsets.T @ offsets - covariances[k])
+    # Small components get more than their due: a region proposed too seldom traps walkers, and one proposed
+    # too often only wastes some solves.
+    return Mixture(np.sqrt(masses) / np.sqrt(masses).sum(), centres, covariances)
+
+
+def invert(curvatures: np.ndarray) -> np.ndarray:
+    """Covariances that are positive definite in spite of rounding, whatever the units of the names."""
+    scale = np.sqrt(np.diagonal(curvatures, axis1=1, axis2=2))[..., None]
+    stiffness, axes = np.linalg.eigh(curvatures / scale / scale.mT)
+    root = axes / np.sqrt(stiffness.clip(1e-13))[:, None] / scale
+    return root @ root.mT
