@@ -135,7 +135,9 @@ def _ages(text: str) -> str:
     for pattern, form in _AGE_PATTERNS.items():
         for match in re.finditer(pattern, text):
             ends = [int(age) for age in match.groups()]
-            if ends == sorted(ends):
+            # Two numbers may be a version or a day. Age bands follow fives, or else are called ages.
+            banded = len(ends) == 1 or ends[0] % 5 == 0 or ends[1] % 5 == 4 or re.search(r"\bage|years", text)
+            if banded and ends == sorted(ends):
                 found.append(form.format(*ends))
         text = re.sub(pattern, " ", text)
     return min(found, key=lambda ages: (Meaning(ages=ages).adult, ages == "all"), default="")

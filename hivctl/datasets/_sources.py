@@ -13,7 +13,7 @@ from hivctl.datasets._country import CountryData
 from hivctl.datasets._meaning import describe, plain_words
 from hivctl.datasets._merge import merge
 from hivctl.datasets._options import check_options
-from hivctl.datasets._places import Place, asked_place, country_names, find_place
+from hivctl.datasets._places import Place, asked_place, country_names, find_place, is_region
 from hivctl.datasets._population import with_summed_population
 from hivctl.datasets._read import File, read_files
 from hivctl.datasets._rows import INDICATORS, MODEL_AGES, complete
@@ -95,6 +95,9 @@ class Sources:
         """The place's rows in each file that has any, and notes on what is not used."""
         own, notes = [], []
         for name, rows in self._files:
+            notes += [
+                f"The rows for {slip!r} in {name} are not taken for {place.name}." for slip in _slips(rows, place)
+            ]
             rows = with_summed_population(checked(rows_of(rows, place)))
             known = rows["indicator"].isin(INDICATORS)
             strange = rows[rows["indicator"].isin([n for n in rows["indicator"][~known].unique() if _is_strange(n)])]
@@ -157,6 +160,12 @@ def _usable(rows: pd.DataFrame, name: str) -> pd.DataFrame:
 
 def _counts_people(label: str) -> bool:
     return describe(label).measure == "population"
+
+
+def _slips(rows: pd.DataFrame, place: Place) -> list[str]:
+    """Names in a file that may be this country's, mistyped."""
+    others = [name for name in rows["country"][rows["iso3"] == ""].unique() if not is_region(name)]
+    return difflib.get_close_matches(place.name, others, cutoff=0.8) if place.iso3 else []
 
 
 def _is_strange(label: str) -> bool:

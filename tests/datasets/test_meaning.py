@@ -109,6 +109,11 @@ def test_a_credit_does_not_narrow_the_figures(read):
     assert read("Source: Women's Health Institute\nYear,Prevalence\n2005,4\n", "indicator") == [("prevalence",)]
 
 
+def test_numbers_in_a_files_name_are_ages_only_if_they_look_it(read):
+    assert read("Year,Prevalence\n2005,4\n", "indicator ages", "prevalence_3_12.csv") == [("prevalence", "")]
+    assert read("Year,Prevalence\n2005,4\n", "indicator", "prevalence_15_24.csv")[0][0] not in INDICATORS
+
+
 def test_other_ages_and_strange_words_are_warned_of(write):
     with pytest.warns(hc.HivctlWarning, match="ages 15-64"):
         hc.read_data(write("Year,Prevalence 15-64\n2005,4\n"))

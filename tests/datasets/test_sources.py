@@ -177,6 +177,11 @@ def test_no_file_is_ignored_in_silence(write):
     assert "table.csv has nothing for Kenya that a fit can use." in kenya.notes
 
 
+def test_a_row_with_a_mistyped_name_is_reported(write):
+    kenya = Sources([write("country,year,prevalence\nKenya,2005,6\nKeyna,2006,6\n")]).country("Kenya")
+    assert "The rows for 'Keyna' in table.csv are not taken for Kenya." in kenya.notes
+
+
 def test_a_terse_heading_is_reported_until_it_is_named(write):
     path = write("year,prevalence,ART\n2005,6,40\n")
     assert "Not recognised in table.csv, and not used: 'art'." in Sources([path]).country("Kenya").notes
