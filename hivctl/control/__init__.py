@@ -4,6 +4,7 @@ from hivctl.control._descent import statistic
 from hivctl.control._draws import DrawSolution, optimize_draws
 from hivctl.control._optimize import collocate, optimize
 from hivctl.control._problem import Problem
+from hivctl.control._risk import tail_mean
 from hivctl.control._solution import InfeasibleError, Solution
 from hivctl.control._terms import Constraint, Term, always, final, integral
 
@@ -21,4 +22,5 @@ __all__ = [
     "optimize",
     "optimize_draws",
     "statistic",
+    "tail_mean",
 ]

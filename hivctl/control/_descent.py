@@ -55,7 +55,7 @@ class Program:
         reach = np.abs(self._slopes(guess.ravel())[0].reshape(guess.shape)) * span
         self._sizes[0] = max(reach.sum(), 1e-4 * self._sizes[0])
         weight = reach.sum(axis=1, keepdims=True) / self._sizes[0]
-        self._units = (np.where(span > 0, span, 1) / np.sqrt(np.maximum(weight, 0.1 * share))).ravel() * UNIT
+        self._units = (np.where(span > 0, span, 1) / np.sqrt(np.maximum(weight, 0.1 * share))).ravel()
         self._at = self._slopes_at = b""
 
         sides = [(row, side) for row in relaxed for side in (1, -1)]
@@ -114,10 +114,6 @@ class Program:
         return self._gradients
 
 
-UNIT = 1.0
-FTOL = 1e-8
-
-
 def _slsqp(program: Program) -> tuple[np.ndarray, np.ndarray, float]:
     linear, equal = program.linear.toarray(), program.floor == program.ceiling
     signs = np.eye(len(equal))
@@ -142,7 +138,7 @@ def _slsqp(program: Program) -> tuple[np.ndarray, np.ndarray, float]:
         bounds=list(zip(program.lower, program.upper, strict=True)),
         constraints=[constraint(*kind) for kind in kinds if len(kind[2])],
         method="SLSQP",
-        options={"ftol": FTOL, "maxiter": 300},
+        options={"ftol": 1e-8, "maxiter": 300},
     ).x
     # The multipliers that best cancel the aim's gradient. What they leave measures the distance from an optimum.
     levels = np.append(program.values(z)[1:], z)

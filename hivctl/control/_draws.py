@@ -42,12 +42,14 @@ def optimize_draws(
     tail: float = 1.0,
     tolerance: float = 1e-4,
     steps: np.ndarray | None = None,
+    firm: int = 0,
 ) -> DrawSolution:
     """The schedule that is best on average over the rows of `draws`, or over their worst share `tail` (CVaR).
 
     `draws` has a column for each of the problem's uncertain names, and the problem's controls must be steps.
     The Runge-Kutta step is refined, from the `steps` of an earlier solution on the same mesh if given, until a
     finer step confirms every row to the relative `tolerance`; CVODES then checks the worst draw.
+    If the constraints conflict, the first `firm` of them are kept where possible, and the others are at fault.
     """
     draws, tail = np.asarray(draws, dtype=float), check_number("tail", tail, 1e-3, 1)
     if problem.kind != "step":
@@ -61,7 +63,7 @@ def optimize_draws(
     sweep, _ = Sweep(problem, draws, steps).refined(schedule, tolerance / 2)
     sweeps = 0
     for _ in range(5):
-        found, faults = _descend(sweep, schedule, tail)
+        found, faults = _descend(sweep, schedule, tail, firm)
         schedule, sweeps, used = found.schedule, sweeps + found.sweeps, sweep
         sweep, changes = sweep.refined(schedule, tolerance)
         if sweep is used and (faults or found.residual <= _STATIONARY):
@@ -80,12 +82,15 @@ def optimize_draws(
     return DrawSolution(schedule, problem.sign * values[0], table, checks, nearest, doubt, sweep.steps, sweeps)
 
 
-def _descend(sweep: Sweep, guess: np.ndarray, tail: float) -> tuple[Descent, list[int]]:
+def _descend(sweep: Sweep, guess: np.ndarray, tail: float, firm: int) -> tuple[Descent, list[int]]:
     """An optimum; or else the nearest that the constraints can be approached, and which are at fault."""
     found = Program(sweep, guess, tail).solve()
     if found.excess.max() <= _FEASIBLE:
         return found, []
-    least = Program(sweep, guess, tail, range(1, len(sweep.problem.rows))).solve()
+    rows = range(1, len(sweep.problem.rows))
+    least = Program(sweep, guess, tail, rows[firm:] or rows).solve()
+    if rows[firm:] and not (least.excess[sweep.owners <= firm] <= _FEASIBLE).all():
+        least = Program(sweep, guess, tail, rows).solve()
     if least.excess.max() <= _FEASIBLE:
         return Program(sweep, least.schedule, tail).solve(), []
     return least, sorted(set(sweep.owners[~(least.excess <= _FEASIBLE)].tolist()) - {0})

@@ -22,8 +22,8 @@ def model(sir):
 def lockdown(m, limits=None, uncertain=("beta",), **options):
     aim = hc.final("R") + hc.integral(3e4 * m["u"] ** 2, discount=0.01)
     limits = [hc.integral("u") <= 6] if limits is None else limits
-    options = {"intervals": 10, "kind": "step", "uncertain": uncertain} | options
-    return Problem(m, {"u": (0, 0.6)}, 60, minimize=aim, subject_to=limits, **options)
+    options = {"minimize": aim, "intervals": 10, "kind": "step", "uncertain": uncertain} | options
+    return Problem(m, {"u": (0, 0.6)}, 60, subject_to=limits, **options)
 
 
 def final_sizes(m, found):
@@ -62,11 +62,7 @@ def test_the_adjoint_matches_finite_differences(model):
 
 def test_the_mean_and_the_tail_each_win_on_their_own_measure(model):
     def scores(tail):
-        problem = Problem(
-            model, {"u": (0, 0.6)}, 60, minimize=hc.final("R"), subject_to=[hc.integral("u") <= 6],
-            intervals=10, kind="step", uncertain=["beta"],
-        )  # fmt: skip
-        found = optimize_draws(problem, BETAS, tail=tail)
+        found = optimize_draws(lockdown(model, minimize=hc.final("R")), BETAS, tail=tail)
         sizes = np.sort(final_sizes(model, found))
         assert found.objective == pytest.approx(sizes[-round(64 * tail) :].mean(), rel=5e-3)
         return sizes.mean(), sizes[-8:].mean()
@@ -77,7 +73,8 @@ def test_the_mean_and_the_tail_each_win_on_their_own_measure(model):
 
 
 def test_a_chance_constraint_holds_that_often(model):
-    found = optimize_draws(lockdown(model, [replace(hc.final("R") <= 5e5, probability=0.9)]), BETAS)
+    limit = replace(hc.final("R") <= 5e5, probability=0.9)
+    found = optimize_draws(lockdown(model, [limit], minimize=hc.integral(model["u"] ** 2)), BETAS)
     assert not found.doubt
     assert (final_sizes(model, found) <= 5e5).mean() == pytest.approx(0.9, abs=0.02)
 

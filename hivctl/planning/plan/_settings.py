@@ -33,7 +33,7 @@ class Targets(_Table):
     incidence_fall: Share | None = Field(None, description="Fall in incidence since baseline_year, such as 0.5.")
     baseline_year: Year | None = Field(None, description="For incidence_fall. By default the last year of data.")
     reproduction_number: Positive | None = Field(None, description="Highest effective reproduction number.")
-    dalys_averted: Positive | None = Field(None, description="Discounted DALYs averted in all, beside the status quo.")
+    dalys_averted: Positive | None = Field(None, description="Expected DALYs averted in all, discounted.")
     probability: Share | None = Field(None, description="Meet each target with this probability, not on average.")
 
     @model_validator(mode="after")
@@ -55,7 +55,7 @@ class Shock(_Table):
 
 
 class PlanSettings(_Table):
-    """What to plan for. A lever's level is a multiple of today's effort (testing, treatment) or a share of its reach."""
+    """What to plan for. A level is a multiple of today's effort (testing, treatment) or a share of a lever's reach."""
 
     objective: Literal["dalys", "infections", "deaths", "net_benefit", "effort", "cost"] = Field(
         "dalys",
@@ -85,7 +85,19 @@ class PlanSettings(_Table):
     growth: Positive | dict[Lever, Positive] | None = Field(
         None, description="The most that a level may rise in a year, for all levers or by lever, such as 0.25."
     )
-    decline: float = Field(0.1, ge=0, le=1, description="The largest share by which a level may fall in a year.")
+    change: float = Field(
+        0.1,
+        ge=0,
+        le=1,
+        description="The largest share by which a level may fall in a year, or rise if nothing else limits that. "
+        "1 is no limit.",
+    )
+    scale_up_years: int | None = Field(
+        None,
+        ge=0,
+        description="Levels may rise only in this many first years. By default half the plan, or as long as the "
+        "targets or a budget by year need.",
+    )
     steady_years: int = Field(5, ge=0, description="Final years, at most half the plan, in which levels stay the same.")
     costs: dict[Item, Size] = Field(
         {},
@@ -184,7 +196,7 @@ def input_error(error: ValidationError, table: type[BaseModel]) -> InputError:
         return InputError(f"{name}: {fault['ctx']['error']}" if name else str(fault["ctx"]["error"]))
     about = owner.model_fields[path[-1]].description if path and path[-1] in owner.model_fields else ""
     if kind == "missing":
-        return InputError(f"{name} is missing. {about or ''}".rstrip())
+        return InputError(f"{name} is missing or incomplete. {about or ''}".rstrip())
     rule = "should be a table of keys" if kind == "model_type" else fault["msg"].removeprefix("Input ")
     return InputError(f"{name} {rule[0].lower()}{rule[1:]}, not {fault['input']!r}. {about or ''}".strip())
 

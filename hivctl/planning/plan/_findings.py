@@ -1,0 +1,161 @@
+"""A plan's results in plain sentences."""
+
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from hivctl.base import rounded
+from hivctl.planning.plan._checks import dollars
+from hivctl.planning.plan._futures import Run
+from hivctl.planning.plan._levers import LEVERS
+from hivctl.planning.plan._margins import entry_share, per_dollar, priced
+from hivctl.planning.plan._planner import Found, Planner, value
+
+_ONE = {"dalys": "DALY", "infections": "infection", "deaths": "death"}
+_PER = {"test": "a test", "linkage": "an attempt"}
+
+
+def headline(planner: Planner, optimal: dict[str, Any]) -> str:
+    """What the plan costs and gains."""
+    dates, averted, cost = planner.dates, optimal["averted"], optimal["cost"]
+    verbs = ["averts " if averted[name]["mean"] >= 0 else "adds " for name in _ONE]
+    verbs = [verbs[0], "", ""] if len(set(verbs)) == 1 else verbs
+    changes = [
+        verb + _interval(averted[name], f"{one}s") for verb, (name, one) in zip(verbs, _ONE.items(), strict=True)
+    ]
+    lead = "Meeting the targets costs at least" if planner.settings.objective == "cost" else "The plan costs"
+    ratio = optimal["cost_per_daly_averted"]
+    return (
+        f"{lead} {dollars(cost)} over {dates.start}-{dates.end - 1}, {cost / planner.accounts.usual:.2f} times the "
+        f"status quo. Beside that it {changes[0]}, {changes[1]} and {changes[2]}, discounted and counted to {dates.until}"
+        + (f": {dollars(ratio)} per DALY averted." if ratio else ".")
+    )
+
+
+def margin(planner: Planner, found: Found) -> Iterator[str]:
+    """What one more dollar buys."""
+    if not found.goal.money or not planner.settings.limited:
+        return
+    gain, objective = per_dollar(found), planner.settings.objective
+    if not gain * found.goal.money[0].bound > 1e-7 * abs(found.search.objective):
+        left = planner.accounts.size(found.goal.money) - planner.accounts.cost(found.run).mean()
+        yield f"More money would buy nothing within the levers' limits, and {dollars(left)} is left unspent."
+    elif objective in _ONE:
+        one = _ONE[objective]
+        yield f"One more million dollars would avert {rounded(1e6 * gain)} {one}s: {dollars(1 / gain)} per {one}."
+    elif objective == "net_benefit":
+        yield f"One more dollar would add {dollars(gain)} of net benefit."
+
+
+def levers(planner: Planner, found: Found) -> Iterator[str]:
+    """Each lever that the plan leaves at an end of its range."""
+    for levels, (name, (lowest, highest)) in zip(found.schedule.T, planner.economy.ranges.items(), strict=True):
+        lever, label = LEVERS[name], _capital(LEVERS[name].label)
+        if lowest == highest:
+            continue
+        if (levels <= lowest + 1e-4).all():
+            state = "gets nothing" if not lowest else "gets nothing more than today"
+            state = state if lowest == lever.today else f"is held at its lowest level, {lowest:g}"
+            price, share = planner.economy.prices[lever.item].usd, entry_share(planner, found, name)
+            entry = f"below about {dollars(share * price)} {_PER.get(lever.item, 'a person-year')}"
+            entry = f"{entry}, against {dollars(price)} now" if share else "at no price"
+            yield f"{label} {state}. It would be worth more {entry}."
+        elif (levels >= highest - 1e-4).all():
+            yield f"{label} is at its highest level, {highest:g}, in every year: its limit holds it back, not money."
+
+
+def cut(planner: Planner, schedules: dict[str, pd.DataFrame]) -> Iterator[str]:
+    """What to protect, if the plan spends less than the status quo."""
+    plan, usual = (schedules[name].sum() for name in ("optimal", "status_quo"))
+    if plan["total_usd"] >= 0.995 * usual["total_usd"]:
+        return
+    names = [name for name in planner.economy.ranges if usual[f"{name}_level"] > 0]
+    ratios = {LEVERS[name].label: plan[f"{name}_level"] / usual[f"{name}_level"] for name in names}
+    kept = " and ".join(["everyone on ART", *(label for label, ratio in ratios.items() if ratio >= 0.995)])
+    losses = [f"{label} falls by {1 - ratio:.0%} on average" for label, ratio in ratios.items() if ratio < 0.995]
+    yield f"With less money than today, protect {kept}" + (f"; {' and '.join(losses)}." if losses else ".")
+
+
+def rivals(planner: Planner, found: Found, constant: Found | None, best_fit: Run | None) -> Iterator[str]:
+    """The gain over the best constant plan, and over planning on the best fit."""
+    own = priced(planner, found, found.run)
+    if constant is None:
+        yield "No constant setting of the levers meets the limits. The constant scenario is the nearest."
+    elif np.array_equal(found.schedule, constant.schedule):
+        yield "No schedule that changes from year to year was found to beat the best constant one."
+    else:
+        gain = planner.score(found.goal, constant.run) - planner.score(found.goal, found.run)
+        yield f"Changing the levels from year to year gains {_gain(planner, gain)} over the best constant plan."
+    if best_fit is not None:
+        gain = priced(planner, found, best_fit) - own
+        verdict = f"gains {_gain(planner, gain)}" if gain > 0 else "gains nothing measurable"
+        text = f"Planning across the posterior {verdict} over planning on the best fit, for the same money."
+        over = max((value(limit, best_fit) / limit.bound - 1 for limit in found.goal.money), default=0)
+        yield text + (f" The best fit's plan would also overspend by {over:.1%}." if over > 0.005 else "")
+
+
+def extras(planner: Planner, tables: dict[str, pd.DataFrame], scenarios: dict[str, Any]) -> Iterator[str]:
+    """What the optional analyses found."""
+    if "own" in scenarios:
+        own, best = scenarios["own"], scenarios["optimal"]
+        gap = own["dalys"] - best["dalys"]
+        yield (
+            f"Your own schedule costs {dollars(own['cost'])}, {own['cost'] / best['cost']:.2f} times the plan, "
+            f"and leaves {rounded(abs(gap))} {'more' if gap >= 0 else 'fewer'} DALYs."
+        )
+    if (shock := planner.settings.shock) and "shock" in tables:
+        added = tables["shock"].set_index(["scenario", "added"])
+        infections, deaths = (_interval(added.loc["shock_unchanged", name], name) for name in ("infections", "deaths"))
+        regained = scenarios["shock_unchanged"]["dalys"] - scenarios["shock_recovery"]["dalys"]
+        lost = scenarios["shock_unchanged"]["dalys"] - scenarios["optimal"]["dalys"]
+        yield (
+            f"Losing {shock.depth:.0%} of services for {shock.years:g} year{'s' * (shock.years != 1)} adds {infections} "
+            f"and {deaths} by {planner.dates.end}, if the plan carries on unchanged. The best recovery schedule "
+            f"wins back {rounded(regained)} of the {rounded(lost)} DALYs lost."
+        )
+    if "combinations" in tables and len(planner.economy.ranges) > 1:
+        table = tables["combinations"]
+        alone = table[table["trusted"] & ~table["levers"].str.contains("+", regex=False)]
+        if len(alone):
+            best = alone.loc[alone["dalys_averted"].idxmax()]
+            yield (
+                f"The lever that does most alone is {best['levers']}, with {rounded(best['dalys_averted'])} DALYs "
+                f"averted, against {rounded(table['dalys_averted'].iloc[-1])} for all together."
+            )
+    if "information" in tables:
+        gains = tables["information"].query("trusted")["gain"]
+        yield (
+            f"Knowing the true parameters and future transmission would gain {_gain(planner, gains.mean())} "
+            f"(the value of perfect information, from {len(gains)} draws; standard error {rounded(gains.sem(), 2)})."
+        )
+
+
+def verified(planner: Planner, found: Found) -> str:
+    """The checks, for a plan that passed them."""
+    kept = [word for word, limits in (("budget", found.goal.money), ("targets", found.goal.targets)) if limits]
+    trained = "the best fit" if planner.settings.risk == "best_fit" else f"{len(planner.training):,} posterior draws"
+    return (
+        f"The schedule is a local optimum for {trained}. Run again on {len(planner.reported):,} other draws, it "
+        + (f"keeps to its {' and '.join(kept)} and " if kept else "")
+        + f"is no worse than the constant plan. CVODES confirms it to {found.search.checks['cvodes_error']:.0e}."
+    )
+
+
+def _gain(planner: Planner, size: float) -> str:
+    objective = planner.settings.objective
+    if objective == "effort":
+        return f"{rounded(size)} in the effort objective"
+    return f"{rounded(size)} {_ONE[objective]}s" if objective in _ONE else dollars(size)
+
+
+def _interval(values: Any, noun: str) -> str:
+    """The size of a change. A rise reads as positive, as a fall does."""
+    side = 1 if values["mean"] >= 0 else -1
+    lower, upper = sorted((side * values["lower"], side * values["upper"]))
+    return f"{rounded(side * values['mean'])} {noun} ({rounded(lower)} to {rounded(upper)})"
+
+
+def _capital(text: str) -> str:
+    return text[0].upper() + text[1:]
