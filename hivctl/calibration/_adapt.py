@@ -37,8 +37,8 @@ class Pool(NamedTuple):
 
     def thin(self, size: int, rng: np.random.Generator) -> "Pool":
         """About `size` points at most, of the same total weight. Light ones are drawn by lot, and heavy ones kept."""
-        level = log_sum(self.log_weights) - np.log(size)
-        level = min(level, np.sort(self.log_weights)[-size // 8 :][0])
+        lightest = np.logaddexp.accumulate(np.sort(self.log_weights))[-size:]
+        level = (lightest - np.log(np.arange(1, size + 1))).min() if len(self.points) > size else -np.inf
         kept = self.log_weights + rng.standard_exponential(len(self.points)) > level
         return Pool(self.points[kept], self.log_density[kept], np.maximum(self.log_weights[kept], level))
 

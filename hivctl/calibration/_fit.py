@@ -39,7 +39,7 @@ def fit(
     start: float = 0.0,
     seed: int | None = None,
     walkers: int | None = None,
-    min_ess: float = 2000,
+    min_ess: float = 4000,
     max_steps: int = 10_000,
     checkpoint: str | Path | None = None,
     progress: Progress | bool | None = None,

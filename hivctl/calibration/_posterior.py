@@ -39,9 +39,12 @@ class Problem:
         cls, model: Model, series: Series | Sequence[Series], priors: Priors, params: Params | None, start: float
     ) -> "Problem":
         """From a user's arguments, copied so that later changes to them leave a fit as it was."""
-        series, start = as_series(series), check_number("start", start)
-        system = cls(model, series, priors, {} if params is None else params, start).system
-        return cls(model.copy(), series, dict(priors), system.params, start)
+        settable_names(model)  # Refuses what is not a model.
+        fitted_names(priors)
+        if params is not None and not hasattr(params, "keys"):
+            raise InputError(f"params must map names to values, as in {{'beta': 0.4}}, not {params!r}.")
+        fixed = {} if params is None else dict(params)
+        return cls(model.copy(), as_series(series), dict(priors), fixed, check_number("start", start))
 
     @cached_property
     def system(self) -> System:

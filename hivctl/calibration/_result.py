@@ -140,8 +140,8 @@ class Fit:
 
     def _headline(self) -> str:
         return (
-            f"Fit of {self.model.name}: {'converged' if self.converged else 'NOT CONVERGED'} "
-            f"(R-hat {self.r_hat_max:.3f}, {self.ess_min:,.0f} effective of {len(self.draws):,} draws, seed {self.seed})"
+            f"Fit of {self.model.name}: {'converged' if self.converged else 'NOT CONVERGED'} (R-hat "
+            f"{self.r_hat_max:.3f}, {self.ess_min:,.0f} effective of {len(self.draws):,} draws, seed {self.seed})"
         )
 
     def _shown(self) -> pd.DataFrame:

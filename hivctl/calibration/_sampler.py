@@ -131,7 +131,7 @@ class Sampler:
         kept = slice(burn + -s.steps % s.thin, None, s.thin)
         s.chain, s.log_density = np.concatenate([s.chain, chain[kept]]), np.concatenate([s.log_density, density[kept]])
         s.walkers, s.steps = chain[-1], s.steps + steps
-        if len(s.chain) > max(max(_MOST_ROWS, 4 * self.min_ess) / self.walkers, _LEAST_KEPT_STEPS):
+        if len(s.chain) > max(max(_MOST_ROWS, 2.5 * self.min_ess) / self.walkers, _LEAST_KEPT_STEPS):
             s.chain, s.log_density, s.thin = s.chain[::2].copy(), s.log_density[::2].copy(), 2 * s.thin
         self.pool = self.pool.join(*independence.pools).thin(2 * self._draws, rng)
 

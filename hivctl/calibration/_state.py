@@ -3,9 +3,9 @@
 import hashlib
 import json
 import zipfile
-from dataclasses import asdict, dataclass, field
+from dataclasses import dataclass, field
+from functools import partial
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
@@ -16,8 +16,7 @@ from hivctl.calibration._posterior import Problem
 FORMAT_VERSION = 1
 
 
-def _empty() -> Any:
-    return field(default_factory=lambda: np.empty(0))
+_empty = partial(np.empty, 0)
 
 
 @dataclass
@@ -40,19 +39,19 @@ class State:
     failures: int = 0
     checked_solves: int = 0  # The two counts above, when the solver's step was last checked.
     checked_failures: int = 0
-    failed: np.ndarray = _empty()
-    peak: np.ndarray = _empty()
-    weights: np.ndarray = _empty()
-    centres: np.ndarray = _empty()
-    covariances: np.ndarray = _empty()
-    pool_points: np.ndarray = _empty()
-    pool_density: np.ndarray = _empty()
-    pool_weights: np.ndarray = _empty()
-    archive: np.ndarray = _empty()
-    walkers: np.ndarray = _empty()
-    chain: np.ndarray = _empty()
-    log_density: np.ndarray = _empty()
-    diagnostics: np.ndarray = _empty()
+    failed: np.ndarray = field(default_factory=_empty)
+    peak: np.ndarray = field(default_factory=_empty)
+    weights: np.ndarray = field(default_factory=_empty)
+    centres: np.ndarray = field(default_factory=_empty)
+    covariances: np.ndarray = field(default_factory=_empty)
+    pool_points: np.ndarray = field(default_factory=_empty)
+    pool_density: np.ndarray = field(default_factory=_empty)
+    pool_weights: np.ndarray = field(default_factory=_empty)
+    archive: np.ndarray = field(default_factory=_empty)
+    walkers: np.ndarray = field(default_factory=_empty)
+    chain: np.ndarray = field(default_factory=_empty)
+    log_density: np.ndarray = field(default_factory=_empty)
+    diagnostics: np.ndarray = field(default_factory=_empty)
 
 
 class Checkpoint:
@@ -77,7 +76,7 @@ class Checkpoint:
                 header = json.loads(str(file["header"]))
                 changed = [key for key, mark in self._marks.items() if header["marks"].get(key) != mark]
                 same_format = header["format_version"] == FORMAT_VERSION
-                stored = {name: file[name] for name in asdict(State(0))} if same_format else {}
+                stored = {name: file[name] for name in vars(State(0))} if same_format else {}
         except (OSError, ValueError, KeyError, TypeError, AttributeError, EOFError, zipfile.BadZipFile):
             raise self._refusal("is damaged, or is not a checkpoint") from None
         if not same_format:

@@ -11,9 +11,10 @@ TOLERANCE = 1e-4
 # Halving a fourth-order method's step cuts its error 16-fold, so two solutions may differ by this much.
 _AGREEMENT = 10 * TOLERANCE
 _HEADROOM, _MOST_STEPS = 32, 40_000
-_SPOT_CHECKS = 3
+_SPOT_CHECKS = 2
 # Below this many Runge-Kutta steps in a batch, a thread costs more than it saves.
-_STEPS_PER_THREAD = 15_000
+_STEPS_PER_THREAD = 25_000
+_STEPS_PER_CALL = 2_000_000
 
 
 class Stepper:
@@ -30,11 +31,17 @@ class Stepper:
         self.floor, self.ceiling = 2, 2 * _HEADROOM
 
     def __call__(self, sets: np.ndarray) -> np.ndarray:
-        parts = min(self._threads, len(sets) * self.floor * self._cells // _STEPS_PER_THREAD, len(sets))
-        if self._pool is None or parts < 2 or not self.ceiling:
-            return self._solve(sets)
-        solved = self._pool.map(self._solve, np.array_split(sets, parts))
-        return np.concatenate([part.transpose(1, 2, 0) for part in solved], axis=2).transpose(2, 0, 1)
+        if not (density := self.floor):
+            return self.solver.at(0)(sets)
+        result = fine = self._run(density, sets)
+        coarse, pending = self._run(density // 2, sets), np.arange(len(sets))
+        while (rough := relative_error(coarse, fine) > _AGREEMENT).any():
+            pending, coarse, density = pending[rough], fine[rough], 2 * density
+            if density > (self.ceiling or _MOST_STEPS / self._cells):
+                result[pending] = np.nan if self.ceiling else self.solver.at(0)(sets[pending])
+                break
+            result[pending] = fine = self._run(density, sets[pending])
+        return result
 
     def tune(self, typical: np.ndarray) -> None:
         """Start from about the step that these sets need."""
@@ -61,19 +68,14 @@ class Stepper:
         self.ceiling = self._affordable(_HEADROOM * self.floor)
         return False
 
-    def _solve(self, sets: np.ndarray) -> np.ndarray:
-        density, at = self.floor, self.solver.at
-        if not density:
-            return at(0)(sets)
-        result = fine = at(density)(sets)
-        coarse, pending = at(density // 2)(sets), np.arange(len(sets))
-        while (rough := relative_error(coarse, fine) > _AGREEMENT).any():
-            pending, coarse, density = pending[rough], fine[rough], 2 * density
-            if density > (self.ceiling or _MOST_STEPS / self._cells):
-                result[pending] = np.nan if self.ceiling else at(0)(sets[pending])
-                break
-            result[pending] = fine = at(density)(sets[pending])
-        return result
+    def _run(self, density: int, sets: np.ndarray) -> np.ndarray:
+        """A long job is cut up, for the threads to share and so that Ctrl-C is heard."""
+        solve, steps = self.solver.at(density), len(sets) * density * self._cells
+        parts = max(min(self._threads, steps // _STEPS_PER_THREAD), steps // _STEPS_PER_CALL)
+        if (parts := min(parts, len(sets) // 16)) < 2:
+            return solve(sets)
+        solved = (self._pool.map if self._pool else map)(solve, np.array_split(sets, parts))
+        return np.concatenate([part.transpose(1, 2, 0) for part in solved], axis=2).transpose(2, 0, 1)
 
     def _affordable(self, density: int) -> int:
         return density if density <= 8 or density * self._cells <= _MOST_STEPS else 0

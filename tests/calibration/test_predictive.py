@@ -1,0 +1,85 @@
+import numpy as np
+import pandas as pd
+import pytest
+from scipy import stats
+
+import hivctl as hc
+from hivctl.calibration import draw_predictive, log_predictive, predictive_score, rank_models
+
+
+def forecast(series, known):
+    """The exact distribution of the later points of the regression, with its line integrated out."""
+    times = series.times
+    joint = 4 + np.outer(times, times) + 0.16 * 0.8 ** np.abs(np.subtract.outer(times, times))
+    gain = np.linalg.solve(joint[:known, :known], joint[:known, known:]).T
+    return gain @ series.values[:known], joint[known:, known:] - gain @ joint[:known, known:]
+
+
+def test_scores_are_the_exact_predictive_densities(trend_fit, trend):
+    scores = predictive_score(log_predictive(trend_fit, trend, after=6))
+    mean, covariance = forecast(trend, 6)
+    exact = [stats.multivariate_normal(mean[:k], covariance[:k, :k]).logpdf(trend.values[6 : 6 + k]) for k in (1, 2, 3)]
+    assert scores.index.tolist() == [7, 8, 10]
+    np.testing.assert_allclose(scores.cumsum(), exact, atol=0.03)
+
+
+def test_forecast_draws_carry_the_errors_forward(trend_fit, trend):
+    (draws,) = draw_predictive(trend_fit, trend, after=6)
+    mean, covariance = forecast(trend, 6)
+    np.testing.assert_allclose(draws.mean(), mean, atol=0.03)
+    np.testing.assert_allclose(draws.cov(), covariance, rtol=0.1)
+
+
+def test_a_censored_point_is_carried_forward_too(trend_fit):
+    series = hc.Series("x", [1, 2], [-1, 0], hc.noise.Normal(1, correlation=0.8), censored=["<", ""])
+    flat = pd.DataFrame({"level": np.zeros(20_000)})
+    (draws,) = draw_predictive(trend_fit, series, after=1, draws=flat, params={"slope": 0})
+    before = stats.truncnorm(-np.inf, -1)
+    assert draws[2].mean() == pytest.approx(0.8 * before.mean(), abs=0.02)
+    assert draws[2].var() == pytest.approx(0.64 * before.var() + 0.36, rel=0.05)
+
+
+@pytest.mark.parametrize(
+    ("noise", "reference"),
+    [
+        (hc.noise.Poisson(), stats.poisson(0.4)),
+        (hc.noise.Binomial(30), stats.binom(30, 0.4)),
+        (hc.noise.NegativeBinomial(2), stats.nbinom(0.5, 0.5 / 0.9)),
+        (hc.noise.LogNormal(0.3), stats.lognorm(0.3, scale=0.4)),
+    ],
+)
+def test_new_observations_follow_their_noise(trend_fit, noise, reference):
+    fixed = pd.DataFrame({"level": np.full(20_000, 0.4), "slope": 0.0})
+    (draws,) = draw_predictive(trend_fit, hc.Series("x", [1], [1], noise), after=0, draws=fixed)
+    np.testing.assert_allclose([draws[1].mean(), draws[1].std()], [reference.mean(), reference.std()], rtol=0.04)
+
+
+def test_prior_and_posterior_checks_have_the_exact_bands(trend_fit):
+    prior, posterior = trend_fit.check(prior=True, draws=20_000), trend_fit.check()
+    np.testing.assert_allclose(prior["upper"], 1.96 * np.sqrt(4 + prior["time"] ** 2 + 0.16), rtol=0.04)
+    assert posterior["inside"].all()
+    assert (posterior["upper"] - posterior["lower"]).between(1.96 * 0.8, 2.5).all()
+
+
+def test_trajectories_are_those_of_the_draws(trend_fit):
+    found, draws = trend_fit.predict(["x"], [0, 20], draws=50)["x"], trend_fit.sample(50)
+    np.testing.assert_allclose(found.sel(time=20), draws["level"] + 20 * draws["slope"])
+
+
+def test_models_are_ranked_with_paired_standard_errors():
+    scores = {"worse": [-3.0, -9.0, -5.0], "best": [-2.0, -7.0, -5.5], "impossible": [-1.0, -np.inf, -1.0]}
+    table = rank_models(scores)
+    assert table.index.tolist() == ["best", "worse", "impossible"]
+    assert table["difference"].tolist() == [0, -2.5, -np.inf]
+    assert table.loc["worse", "se"] == pytest.approx(3 * stats.sem([-1, -2, 0.5]))
+    with pytest.raises(hc.InputError, match="same blocks"):
+        rank_models({"a": [1], "b": [1, 2]})
+
+
+def test_figures_show_every_series_and_name(school_fit):
+    assert school_fit.plot().axes[0].get_ylabel() == "I"
+    assert "Prior" in school_fit.plot(prior=True).get_suptitle()
+    assert len(school_fit.plot_trace().axes) == 3
+    assert len(school_fit.plot_corner().axes) == 6
+    with pytest.raises(hc.InputError, match="Did you mean 'beta'"):
+        school_fit.plot_corner(["bet"])

@@ -1,0 +1,133 @@
+"""Seeds, checkpoints, fits that fall short, and bad arguments."""
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import hivctl as hc
+from hivctl.calibration import _fit, _sampler, _stepper, noise, priors
+from hivctl.calibration._diagnostics import diagnose, passes, stuck_walkers, valley
+
+
+def stop_after(rounds):
+    """A progress function that acts as Ctrl-C."""
+    seen = []
+
+    def progress(status):
+        seen.append(status)
+        if len(seen) > rounds:
+            raise KeyboardInterrupt
+
+    return progress
+
+
+def test_a_seed_gives_the_same_draws_on_any_number_of_workers(school, school_fit, monkeypatch):
+    monkeypatch.setattr(_stepper, "_STEPS_PER_THREAD", 500)
+    for workers in (1, 3):
+        pd.testing.assert_frame_equal(
+            hc.fit(**school, seed=1, workers=workers).draws, school_fit.draws, check_exact=True
+        )
+    assert not np.isin(hc.fit(**school, seed=2, min_ess=100).draws, school_fit.draws).any()
+
+
+def test_a_fit_stopped_after_every_round_resumes_to_the_same_draws(school, school_fit, tmp_path, monkeypatch):
+    monkeypatch.setattr(_fit, "_CHECKPOINT_SECONDS", 0)
+    for stops in range(50):
+        try:
+            fit = hc.fit(**school, seed=None if stops else 1, checkpoint=tmp_path / "state", progress=stop_after(1))
+            break
+        except KeyboardInterrupt:
+            continue
+    assert stops > 5
+    pd.testing.assert_frame_equal(fit.draws, school_fit.draws, check_exact=True)
+    assert (fit.seed, fit.solves, fit.r_hat_max) == (1, school_fit.solves, school_fit.r_hat_max)
+
+
+def test_a_checkpoint_of_another_fit_is_refused(school, tmp_path):
+    arguments = school | {"seed": 1, "checkpoint": tmp_path / "state"}
+    with pytest.raises(KeyboardInterrupt):
+        hc.fit(**arguments, progress=stop_after(1))
+    leaky = school["model"].copy()
+    leaky.flow("R", "S", 0.01 * leaky["R"])
+    for change, word in [
+        ({"series": school["series"][0].until(13)}, "data"),
+        ({"model": leaky}, "model"),
+        ({"params": {"S": 700}}, "model"),
+        ({"priors": school["priors"] | {"q": priors.Exponential(4)}}, "priors"),
+        ({"seed": 2}, "seed"),
+        ({"walkers": 8}, "walkers"),
+    ]:
+        with pytest.raises(hc.InputError, match=f"the {word} changed"):
+            hc.fit(**arguments | change)
+    whole = arguments["checkpoint"].read_bytes()
+    for content in (b"", b"text", whole[:900]):
+        arguments["checkpoint"].write_bytes(content)
+        with pytest.raises(hc.InputError, match="damaged"):
+            hc.fit(**arguments)
+
+
+@pytest.mark.parametrize("steps", [4, 20])
+def test_a_fit_that_has_not_converged_keeps_its_draws_and_says_so(school, steps):
+    with pytest.warns(hc.HivctlWarning, match="not converged"):
+        fit = hc.fit(**school, seed=1, max_steps=steps, walkers=8)
+    assert not fit.converged
+    assert len(fit.draws) == 8 * steps
+    assert not fit.summary()["converged"].any()
+    for text in (repr(fit), fit._repr_html_(), fit.plot_trace().get_suptitle()):
+        assert "NOT CONVERGED" in text
+
+
+def test_a_long_run_is_thinned_and_diagnosed_as_it_is_kept(school, monkeypatch):
+    monkeypatch.setattr(_sampler, "R_HAT_LIMIT", 0)  # It never looks converged, so it runs to the last step.
+    fit = hc.fit(**school, seed=1, max_steps=350)
+    assert len(fit.draws) == 32 * 175
+    assert fit.ess_min == diagnose(fit.draws.to_numpy().reshape(32, 175, 3).swapaxes(0, 1))[1:].min()
+
+
+def test_progress_is_shown_only_where_it_is_wanted(school, capsys):
+    hc.fit(**school, min_ess=100)
+    assert capsys.readouterr() == ("", "")
+    hc.fit(**school, min_ess=100, progress=True)
+    assert "R-hat" in capsys.readouterr().err
+
+
+def test_diagnostics_tell_good_chains_from_bad():
+    rng = np.random.default_rng(1)
+    good = rng.normal(size=(400, 16, 1))
+    assert passes(diagnose(good), 4000)
+    assert not passes(diagnose(good + (np.arange(16) == 0)[:, None]), 1)
+    assert not passes(diagnose(np.repeat(good[::10], 10, axis=0)), 4000)
+    assert not passes(diagnose(0 * good), 1)
+
+    density = good[..., 0].copy()
+    assert not len(stuck_walkers(density))
+    density[100:, 3], density[:, 7] = 0.5, density[:, 7] - 50
+    assert stuck_walkers(density).tolist() == [3, 7]
+
+    for draws in (rng.normal(size=2000), rng.standard_t(2, 2000), rng.exponential(size=2000), rng.random(2000)):
+        assert valley(draws) is None
+    assert 2 < valley(np.append(rng.normal(size=1900), rng.normal(9, 1, 100))) < 7
+
+
+@pytest.mark.parametrize(
+    ("change", "message"),
+    [
+        ({"model": "sir"}, "Expected a Model"),
+        ({"series": []}, "at least one"),
+        ({"series": hc.Series("i", [1], [1], noise.Poisson()), "priors": {"beta": priors.Gamma(1, 1)}}, "mean 'I'"),
+        ({"priors": {}}, "at least one name"),
+        ({"priors": {"beta": priors.Gamma(1, 1)}}, "'q', which has no prior"),
+        ({"priors": {"bta": priors.Gamma(1, 1), "q": priors.Gamma(1, 1)}}, "Did you mean 'beta'"),
+        ({"params": [1]}, "params must map"),
+        ({"start": 2}, "before its start"),
+        ({"params": {"I": 0}}, "has 3 at time 1, where the model gives 0"),
+        ({"seed": -1}, "seed must be"),
+        ({"walkers": 1}, "walkers must be"),
+        ({"max_steps": 0}, "max_steps must be"),
+        ({"min_ess": float("nan")}, "min_ess must be"),
+        ({"progress": "yes"}, "progress must be"),
+    ],
+)
+def test_bad_arguments_are_refused(school, change, message):
+    with pytest.raises(hc.InputError, match=message):
+        hc.fit(**school | change)
