@@ -1,10 +1,9 @@
 """Optimal control of any model: by collocation for one set of parameters, and over many draws."""
 
-from hivctl.control._descent import statistic
 from hivctl.control._draws import DrawSolution, optimize_draws
 from hivctl.control._optimize import collocate, optimize
 from hivctl.control._problem import Problem
-from hivctl.control._risk import tail_mean
+from hivctl.control._risk import statistic, tail_mean
 from hivctl.control._solution import InfeasibleError, Solution
 from hivctl.control._terms import Constraint, Term, always, final, integral
 

@@ -29,21 +29,16 @@ class Descent:
     sweeps: int
 
 
-def statistic(values: np.ndarray, upper: bool, probability: float | None) -> tuple[float, np.ndarray]:
-    """What a constraint binds over many draws, with its gradient: the mean, or the quantile on the limit's side."""
-    if probability is None:
-        return _risk.mean(values)
-    return _risk.quantile(values, probability if upper else 1 - probability)
-
-
 class Program:
     """The scaled problem. The unknowns are the schedule and then a slack for each `relaxed` constraint.
 
     With any relaxed, the aim is their least violation. `tail` is the share of worst draws that the objective counts.
     """
 
-    def __init__(self, sweep: Sweep, guess: np.ndarray, tail: float, relaxed: Collection[int] = ()) -> None:
-        problem, self.sweep, self.tail, self.sweeps = sweep.problem, sweep, tail, 0
+    def __init__(
+        self, sweep: Sweep, guess: np.ndarray, relaxed: Collection[int] = (), *, tail: float, mass: np.ndarray | None
+    ) -> None:
+        problem, self.sweep, self._tail, self._mass, self.sweeps = sweep.problem, sweep, tail, mass, 0
         self._size, self._at, self._slopes_at = guess.size, b"", b""
         self._floor, self._ceiling = problem.floor[sweep.owners], problem.ceiling[sweep.owners]
         self._sizes = sweep.sizes(sweep.forward(guess))
@@ -98,10 +93,9 @@ class Program:
         if z.tobytes() != self._at:
             found, constraints = self.sweep.forward(self._schedule(z)), self.sweep.problem.constraints
             found[~(np.abs(found) < 1e100)] = np.nan
-            pairs = [_risk.tail_mean(found[0], self.tail)]
+            pairs = [_risk.tail_mean(found[0], self._tail, self._mass)]
             for values, owner in zip(found[1:], self.sweep.owners[1:], strict=True):
-                constraint = constraints[owner - 1]
-                pairs.append(statistic(values, constraint.relation == "<=", constraint.probability))
+                pairs.append(_risk.statistic(constraints[owner - 1], values, self._mass))
             self._values, self._weights = map(np.array, zip(*pairs, strict=True))
             self._at = z.tobytes()
         return self._values

@@ -1,6 +1,8 @@
 """One schedule for many draws of the uncertain parameters."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 import pandas as pd
@@ -40,6 +42,7 @@ def optimize_draws(
     *,
     guess: np.ndarray | None = None,
     tail: float = 1.0,
+    mass: np.ndarray | None = None,
     tolerance: float = 1e-4,
     steps: np.ndarray | None = None,
     firm: int = 0,
@@ -47,6 +50,7 @@ def optimize_draws(
     """The schedule that is best on average over the rows of `draws`, or over their worst share `tail` (CVaR).
 
     `draws` has a column for each of the problem's uncertain names, and the problem's controls must be steps.
+    `mass` gives the draws unequal weights.
     The Runge-Kutta step is refined, from the `steps` of an earlier solution on the same mesh if given, until a
     finer step confirms every row to the relative `tolerance`; CVODES then checks the worst draw.
     If the constraints conflict, the first `firm` of them are kept where possible, and the others are at fault.
@@ -63,7 +67,7 @@ def optimize_draws(
     sweep, _ = Sweep(problem, draws, steps).refined(schedule, tolerance / 2)
     sweeps = 0
     for _ in range(5):
-        found, faults = _descend(sweep, schedule, tail, firm)
+        found, faults = _descend(partial(Program, sweep, tail=tail, mass=mass), schedule, firm)
         schedule, sweeps, used = found.schedule, sweeps + found.sweeps, sweep
         sweep, changes = sweep.refined(schedule, tolerance)
         if sweep is used and (faults or found.residual <= _STATIONARY):
@@ -82,18 +86,19 @@ def optimize_draws(
     return DrawSolution(schedule, problem.sign * values[0], table, checks, nearest, doubt, sweep.steps, sweeps)
 
 
-def _descend(sweep: Sweep, guess: np.ndarray, tail: float, firm: int) -> tuple[Descent, list[int]]:
+def _descend(program: Callable[..., Program], guess: np.ndarray, firm: int) -> tuple[Descent, list[int]]:
     """An optimum; or else the nearest that the constraints can be approached, and which are at fault."""
-    found = Program(sweep, guess, tail).solve()
+    first = program(guess)
+    found, owners = first.solve(), first.sweep.owners
     if found.excess.max() <= _FEASIBLE:
         return found, []
-    rows = range(1, len(sweep.problem.rows))
-    least = Program(sweep, guess, tail, rows[firm:] or rows).solve()
-    if rows[firm:] and not (least.excess[sweep.owners <= firm] <= _FEASIBLE).all():
-        least = Program(sweep, guess, tail, rows).solve()
+    rows = range(1, owners.max() + 1)
+    least = program(guess, rows[firm:] or rows).solve()
+    if rows[firm:] and not (least.excess[owners <= firm] <= _FEASIBLE).all():
+        least = program(guess, rows).solve()
     if least.excess.max() <= _FEASIBLE:
-        return Program(sweep, least.schedule, tail).solve(), []
-    return least, sorted(set(sweep.owners[~(least.excess <= _FEASIBLE)].tolist()) - {0})
+        return program(least.schedule).solve(), []
+    return least, sorted(set(owners[~(least.excess <= _FEASIBLE)].tolist()) - {0})
 
 
 def _by_constraint(sweep: Sweep, values: np.ndarray) -> np.ndarray:

@@ -53,7 +53,8 @@ def passes(planner: Planner, found: Found) -> bool:
 
 def dollars(amount: float) -> str:
     """Money in words."""
-    return f"{'-' * bool(amount < 0)}${rounded(abs(amount))}"
+    size = f"{abs(amount):.2f}" if 0.1 <= abs(amount) < 100 else rounded(abs(amount))
+    return f"-${size}" if amount < 0 else f"${size}"
 
 
 def _budget(planner: Planner, found: Found) -> Check:

@@ -176,7 +176,7 @@ class Economy:
         if targets and targets.reproduction_number:
             names = [name for name in settable_names(model) if name not in model.compartments]
             system = System(model, free=names)
-            symbols = ca.vertcat(*(model[name] if name in model else 0 for name in names))
+            symbols = ca.vertcat(*(model[name] if name in model.parameters else 0 for name in names))
             self._level("reproduction_number", ca.substitute(effective_number(system), system.p, symbols))
 
     def _today(self, parameter: str) -> ca.SX:

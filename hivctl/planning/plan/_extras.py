@@ -43,7 +43,7 @@ def combinations(planner: Planner, optimal: Found, progress: Progress) -> pd.Dat
         for used in itertools.combinations(names, count):
             label = " + ".join(LEVERS[name].label for name in used)
             progress(f"Levers: {label}")
-            goal = replace(optimal.goal, left_out=tuple(name for name in names if name not in used))
+            goal = replace(planner.accounts.goal(), left_out=tuple(name for name in names if name not in used))
             found = planner.solve(goal, optimal.schedule) if goal.left_out else optimal
             rows.append({"levers": label, **_row(planner, found)})
     return pd.DataFrame(rows)

@@ -25,12 +25,14 @@ def headline(planner: Planner, optimal: dict[str, Any]) -> str:
     changes = [
         verb + _interval(averted[name], f"{one}s") for verb, (name, one) in zip(verbs, _ONE.items(), strict=True)
     ]
-    lead = "Meeting the targets costs at least" if planner.settings.objective == "cost" else "The plan costs"
+    lead = (
+        "The cheapest plan that meets the targets costs" if planner.settings.objective == "cost" else "The plan costs"
+    )
     ratio = optimal["cost_per_daly_averted"]
     return (
         f"{lead} {dollars(cost)} over {dates.start}-{dates.end - 1}, {cost / planner.accounts.usual:.2f} times the "
-        f"status quo. Beside that it {changes[0]}, {changes[1]} and {changes[2]}, discounted and counted to {dates.until}"
-        + (f": {dollars(ratio)} per DALY averted." if ratio else ".")
+        f"status quo. Beside that it {changes[0]}, {changes[1]} and {changes[2]}, "
+        f"discounted and counted to {dates.until}" + (f": {dollars(ratio)} per DALY averted." if ratio else ".")
     )
 
 
@@ -44,7 +46,8 @@ def margin(planner: Planner, found: Found) -> Iterator[str]:
         yield f"More money would buy nothing within the levers' limits, and {dollars(left)} is left unspent."
     elif objective in _ONE:
         one = _ONE[objective]
-        yield f"One more million dollars would avert {rounded(1e6 * gain)} {one}s: {dollars(1 / gain)} per {one}."
+        averted = f"{rounded(1e6 * gain)} {one}s{_among(planner)}"
+        yield f"One more million dollars would avert {averted}: {dollars(1 / gain)} per {one}."
     elif objective == "net_benefit":
         yield f"One more dollar would add {dollars(gain)} of net benefit."
 
@@ -59,11 +62,23 @@ def levers(planner: Planner, found: Found) -> Iterator[str]:
             state = "gets nothing" if not lowest else "gets nothing more than today"
             state = state if lowest == lever.today else f"is held at its lowest level, {lowest:g}"
             price, share = planner.economy.prices[lever.item].usd, entry_share(planner, found, name)
-            entry = f"below about {dollars(share * price)} {_PER.get(lever.item, 'a person-year')}"
-            entry = f"{entry}, against {dollars(price)} now" if share else "at no price"
-            yield f"{label} {state}. It would be worth more {entry}."
+            unit, verb = _PER.get(lever.item, "a person-year"), "get more" if lowest else "enter the plan"
+            entry = f"It would {verb} below about {dollars(share * price)} {unit}, against {dollars(price)} now."
+            yield f"{label} {state}. {entry if share else 'No fall in its price would change that.'}"
         elif (levels >= highest - 1e-4).all():
             yield f"{label} is at its highest level, {highest:g}, in every year: its limit holds it back, not money."
+
+
+def caveat(planner: Planner, found: Found) -> Iterator[str]:
+    """A warning if the plan leans on the one main price that has no published source."""
+    names = list(planner.economy.ranges)
+    if "treatment" in names and "linkage" not in planner.settings.costs:
+        level, price = found.schedule[:, names.index("treatment")].mean(), planner.economy.prices["linkage"].usd
+        if level > 1.5:
+            yield (
+                f"Linkage to care gets {level:.1f} times today's effort. That rests on an assumed price, "
+                f"{dollars(price)} an attempt and rising with effort: give a local one in costs."
+            )
 
 
 def cut(planner: Planner, schedules: dict[str, pd.DataFrame]) -> Iterator[str]:
@@ -110,8 +125,9 @@ def extras(planner: Planner, tables: dict[str, pd.DataFrame], scenarios: dict[st
         infections, deaths = (_interval(added.loc["shock_unchanged", name], name) for name in ("infections", "deaths"))
         regained = scenarios["shock_unchanged"]["dalys"] - scenarios["shock_recovery"]["dalys"]
         lost = scenarios["shock_unchanged"]["dalys"] - scenarios["optimal"]["dalys"]
+        length = "a year" if shock.years == 1 else f"{shock.years:g} years"
         yield (
-            f"Losing {shock.depth:.0%} of services for {shock.years:g} year{'s' * (shock.years != 1)} adds {infections} "
+            f"Losing {shock.depth:.0%} of services for {length} adds {infections} "
             f"and {deaths} by {planner.dates.end}, if the plan carries on unchanged. The best recovery schedule "
             f"wins back {rounded(regained)} of the {rounded(lost)} DALYs lost."
         )
@@ -145,9 +161,13 @@ def verified(planner: Planner, found: Found) -> str:
 
 def _gain(planner: Planner, size: float) -> str:
     objective = planner.settings.objective
-    if objective == "effort":
-        return f"{rounded(size)} in the effort objective"
-    return f"{rounded(size)} {_ONE[objective]}s" if objective in _ONE else dollars(size)
+    unit = f"{_ONE[objective]}s" if objective in _ONE else "in the effort objective"
+    text = dollars(size) if objective in ("cost", "net_benefit") else f"{rounded(size)} {unit}"
+    return text + _among(planner)
+
+
+def _among(planner: Planner) -> str:
+    return f" in the worst {planner.tail:.0%} of draws" if planner.tail < 1 else ""
 
 
 def _interval(values: Any, noun: str) -> str:

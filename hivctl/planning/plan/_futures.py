@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from hivctl.base import InputError, SolverError
+from hivctl.base import InputError
 from hivctl.control import Term
 from hivctl.dynamics import BatchSolver, Curve, System, Total
 from hivctl.planning.country import CountryFit
@@ -74,20 +74,3 @@ def present(fit: CountryFit, draws: pd.DataFrame, settings: PlanSettings, dates:
     found = solver.checked(draws.to_numpy(), TOLERANCE)
     table = pd.DataFrame(found[:, -1], draws.index, list(outputs))
     return table.assign(**{key("incidence_before"): found[:, 0, -1]})
-
-
-def deal(run: Run, counts: list[int], seed: int | None) -> list[np.ndarray]:
-    """Share the draws that could be solved among sets of about these sizes, each a stratified sample.
-
-    Draws are ranked by their status-quo infections, which drive what any plan costs and gains, and dealt in turn.
-    """
-    solved = np.flatnonzero(np.isfinite(run.values).all(axis=(1, 2)))
-    if len(solved) < 0.95 * len(run.values):
-        raise SolverError(
-            "The model cannot be projected for over 5% of the posterior. Check the fit, or shorten years."
-        )
-    ranked = solved[np.argsort(run["infections"][solved, -1], kind="stable")]
-    jitter = np.random.default_rng(seed).uniform(0.25, 0.75, sum(counts))
-    places = (np.concatenate([np.arange(count) for count in counts]) + jitter) / np.repeat(counts, counts)
-    owners = np.repeat(np.arange(len(counts)), counts)[np.argsort(places)][: len(ranked)]
-    return [ranked[owners == k] for k in range(len(counts))]

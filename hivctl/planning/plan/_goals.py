@@ -26,6 +26,8 @@ class Goal:
     objective: Term
     money: list[Constraint] = field(default_factory=list)
     targets: list[Constraint] = field(default_factory=list)
+    further: list[Constraint] = field(default_factory=list)
+    least_cost: bool = False
     constant: bool = False
     left_out: tuple[str, ...] = ()
     settled: np.ndarray | None = None
@@ -33,7 +35,7 @@ class Goal:
 
     @property
     def limits(self) -> list[Constraint]:
-        return self.money + self.targets
+        return self.money + self.targets + self.further
 
 
 class Accounts:
@@ -101,7 +103,8 @@ class Accounts:
         objective, price = self.settings.objective, self.settings.willingness_to_pay
         aims = {"cost": self.all_spending, "net_benefit": price * self.health() + self.all_spending}
         aim = integral(key("effort")) if objective == "effort" else aims.get(objective, self.health())
-        return Goal(aim, self.money(), [limit for limits in self.targets().values() for limit in limits])
+        targets = [limit for limits in self.targets().values() for limit in limits]
+        return Goal(aim, self.money(), targets, least_cost=objective == "cost")
 
     def targets(self) -> dict[str, list[Constraint]]:
         """Each target's constraints: one for each year in which it must hold."""

@@ -27,7 +27,7 @@ LEVERS = {
     # Its lowest level is today's, so that nobody is refused ART to save money.
     "treatment": Lever("linkage to care", "linkage", 1, (1, 10), 50),
     "adherence": Lever("adherence support", "adherence", 0, (0, 1), 1),
-    "condoms": Lever("condoms", "condoms", 0, (0, 1), 1),
+    "condoms": Lever("condom supply", "condoms", 0, (0, 1), 1),
 }
 _MAIN = ("prep", "testing", "treatment")
 # The most that any effort can add to the yearly rate of diagnosis, and of starting or returning to ART.

@@ -20,11 +20,11 @@ def per_dollar(found: Found) -> float:
     return float(prices.sum())
 
 
-def priced(planner: Planner, found: Found, run: Run) -> float:
+def priced(planner: Planner, found: Found, run: Run, mass: np.ndarray | None = None) -> float:
     """A run's objective, with what it uses of each limit charged at the plan's shadow price."""
     prices = found.search.constraints["shadow_price"].to_numpy()
-    charges = sum(price * value(limit, run) for price, limit in zip(prices, found.goal.limits, strict=True))
-    return tail_mean(run.term(found.goal.objective), planner.tail)[0] - charges
+    charges = sum(price * value(limit, run, mass) for price, limit in zip(prices, found.goal.limits, strict=True))
+    return tail_mean(run.term(found.goal.objective), planner.tail, mass)[0] - charges
 
 
 def entry_share(planner: Planner, found: Found, lever: str) -> float:
@@ -41,7 +41,7 @@ def entry_share(planner: Planner, found: Found, lever: str) -> float:
         schedule = found.schedule.copy()
         schedule[:, column] += nudge
         run = planner.project(schedule, both)
-        return np.array([priced(planner, found, run.of(half)) for half in halves])
+        return np.array([priced(planner, found, run.of(half), planner.mass) for half in halves])
 
     years, base, shares = np.arange(len(found.schedule)), free_and_full(0), [0.0]
     for first in {0, int(np.clip(planner.scale_up_years, 1, planner.free_years)) - 1}:

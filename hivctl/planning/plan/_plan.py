@@ -111,7 +111,7 @@ class _Job:
         if not passes(planner, constant):
             return optimal
         if not passes(planner, optimal):
-            optimal = planner.solve(optimal.goal, constant.schedule)
+            optimal = planner.solve(planner.accounts.goal(), constant.schedule)
         if planner.score(optimal.goal, constant.run) < planner.score(optimal.goal, optimal.run):
             return replace(optimal, schedule=constant.schedule, run=constant.run)
         return optimal
@@ -153,6 +153,7 @@ class _Job:
             *_findings.margin(planner, optimal),
             *_findings.cut(planner, schedules),
             *_findings.levers(planner, optimal),
+            *_findings.caveat(planner, optimal),
             *_findings.rivals(planner, optimal, None if self.constant.search.nearest else self.constant, rival),
             *extras,
             *([_findings.verified(planner, optimal)] if np.all([check.passed for check in self.checks]) else []),

@@ -1,4 +1,4 @@
-"""Finding schedules: optimise on some draws, set the limits on others, and report on a third set."""
+"""Finding schedules: optimise on a few draws, set the limits on many, and report on others."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -11,9 +11,10 @@ from hivctl.base import SolverError
 from hivctl.control import Constraint, DrawSolution, Problem, collocate, optimize_draws, statistic, tail_mean
 from hivctl.planning.country import CountryFit
 from hivctl.planning.plan._economy import Economy, calendar, key, prices
-from hivctl.planning.plan._futures import TOLERANCE, Projector, Run, deal, present
+from hivctl.planning.plan._futures import TOLERANCE, Projector, Run, present
 from hivctl.planning.plan._goals import Accounts, Goal
 from hivctl.planning.plan._levers import HEADROOM, LEVERS, growth_limit
+from hivctl.planning.plan._sampling import halves, strata
 from hivctl.planning.plan._settings import PlanSettings
 
 # A limit is set again until the tuning draws meet it to this share.
@@ -31,12 +32,12 @@ class Found:
 
 
 class Planner:
-    """Holds the economy and three separate sets of draws: `training`, `tuning` and `reported`."""
+    """Holds the economy and the draws: `training` is a weighted part of `tuning`, and `reported` is apart."""
 
     def __init__(self, fit: CountryFit, settings: PlanSettings) -> None:
         self.settings, self.dates = settings, calendar(settings, fit.last_year)
-        seed, counts = settings.seed, [settings.draws, settings.report_draws, settings.report_draws]
-        draws = pd.concat([fit.futures(sum(counts), seed=seed), fit.best.to_frame().T], ignore_index=True)
+        count = 2 * max(settings.report_draws, 2 * settings.draws)
+        draws = pd.concat([fit.futures(count, seed=settings.seed), fit.best.to_frame().T], ignore_index=True)
         now = present(fit, draws, settings, self.dates)
         rates = {name: float(now[key(name)].median()) for name in HEADROOM if key(name) in now}
         self.economy = economy = Economy(
@@ -47,13 +48,15 @@ class Planner:
         self.project = Projector(economy, list(draws))
         self.today = np.tile([LEVERS[name].today for name in economy.ranges], (settings.years, 1)).astype(float)
         usual = self.project(self.today, draws.iloc[:-1])
-        sets = deal(usual, counts, seed)
-        self.best, (self.training, self.tuning, self.reported) = draws.iloc[-1:], (draws.iloc[rows] for rows in sets)
+        tuning, reported = halves(usual, draws.to_numpy()[:-1])
+        self.best, self.tuning, self.reported = draws.iloc[-1:], draws.iloc[tuning], draws.iloc[reported]
+        self.accounts, self._usual_tuning = Accounts(settings, self.dates, usual.of(reported)), usual.of(tuning)
+        chosen, self.mass = strata(self._usual_tuning, settings.draws)
+        self.training = self.tuning.iloc[chosen]
         if settings.risk == "best_fit":
-            self.training = self.best
+            self.training, self.mass = self.best, np.ones(1)
         self.tail = settings.tail if settings.risk == "cvar" else 1.0
-        self.lost = sum(counts) - sum(map(len, sets))
-        self.accounts, self._usual_tuning = Accounts(settings, self.dates, usual.of(sets[2])), usual.of(sets[1])
+        self.lost = int((~np.isfinite(usual.values).all(axis=(1, 2))).sum())
         self._steps: np.ndarray | None = None
 
     @property
@@ -80,7 +83,7 @@ class Planner:
 
     def score(self, goal: Goal, run: Run) -> float:
         """A run's objective: lower is better."""
-        values = self.accounts.cost(run) if goal.objective is self.accounts.all_spending else run.term(goal.objective)
+        values = self.accounts.cost(run) if goal.least_cost else run.term(goal.objective)
         return tail_mean(values, self.tail)[0]
 
     def on_best_fit(self, goal: Goal) -> np.ndarray | None:
@@ -98,25 +101,25 @@ class Planner:
         """The best schedule over the posterior."""
         found = self._tuned(goal, self.today if guess is None else guess)
         accounts = self.accounts
-        if (
-            goal.objective is accounts.all_spending
-            and accounts.later(found.run).mean() < 0
-            and not found.search.nearest
-        ):
+        if goal.least_cost and accounts.later(found.run).mean() < 0 and not found.search.nearest:
             # Later savings do not count, so it is spending that must be least, without adding commitments.
             nothing_later = accounts.all_spending - accounts.spending <= accounts.usual_later
-            other = replace(goal, objective=accounts.spending, money=[replace(nothing_later, label="commitments")])
-            found = replace(self._tuned(other, found.schedule), goal=goal)
+            found = self._tuned(replace(goal, objective=accounts.spending, further=[nothing_later]), found.schedule)
         return found
 
     def search(
-        self, goal: Goal, limits: Sequence[Constraint], draws: pd.DataFrame, guess: np.ndarray
+        self,
+        goal: Goal,
+        limits: Sequence[Constraint],
+        draws: pd.DataFrame,
+        guess: np.ndarray,
+        mass: np.ndarray | None = None,
     ) -> tuple[np.ndarray, DrawSolution]:
         """One optimisation over some draws, with the limits as given."""
         problem = self._problem(goal, limits, params=self.economy.params, uncertain=list(draws))
         first = (problem.knots[:-1] - self.dates.start).astype(int)
         start = guess.mean(axis=0) if goal.constant else guess[first]
-        options: dict[str, Any] = {"tail": self.tail, "steps": self._steps, "firm": len(goal.money)}
+        options: dict[str, Any] = {"tail": self.tail, "mass": mass, "steps": self._steps, "firm": len(goal.money)}
         search = optimize_draws(problem, draws.to_numpy(), guess=start, tolerance=TOLERANCE, **options)
         self._steps = search.steps
         return self._by_year(problem, search.schedule), search
@@ -126,7 +129,7 @@ class Planner:
         training, shifts = _shocked(self.training, goal.shock), self._shifts(goal, schedule)
         for _ in range(4):
             limits = [_moved(limit, shift) for limit, shift in zip(goal.limits, shifts, strict=True)]
-            schedule, search = self.search(goal, limits, training, schedule)
+            schedule, search = self.search(goal, limits, training, schedule, self.mass)
             shifts, old = self._shifts(goal, schedule), shifts
             bounds = np.array([limit.bound for limit in goal.limits])
             slack = np.abs(search.constraints["value"] - search.constraints["bound"]).to_numpy()
@@ -142,7 +145,7 @@ class Planner:
         both = self.project(schedule, _shocked(pd.concat([self.training, self.tuning]), goal.shock))
         count = len(self.training)
         training, tuning = both.of(np.arange(count)), both.of(np.arange(count, len(both.values)))
-        shifts = [value(limit, training) - value(limit, tuning) for limit in goal.limits]
+        shifts = [value(limit, training, self.mass) - value(limit, tuning) for limit in goal.limits]
         # Budgets are stated against the reported status quo, so the tuning draws' own is allowed for.
         usual = [
             value(limit, self._usual_tuning) - value(limit, self.accounts.status_quo) if _is_total(limit) else 0
@@ -203,9 +206,9 @@ class Planner:
         return yearly
 
 
-def value(limit: Constraint, run: Run) -> float:
+def value(limit: Constraint, run: Run, mass: np.ndarray | None = None) -> float:
     """What a limit binds: the mean over a run's draws, or the quantile for its probability."""
-    return statistic(run.term(limit.term), limit.relation == "<=", limit.probability)[0]
+    return statistic(limit, run.term(limit.term), mass)[0]
 
 
 def _is_total(limit: Constraint) -> bool:

@@ -1,0 +1,50 @@
+"""Choosing sets of draws so that a few stand for many.
+
+A few futures with a resurgent epidemic carry much of any mean, so plain random sets would disagree.
+"""
+
+import numpy as np
+
+from hivctl.base import SolverError
+from hivctl.planning.plan._futures import Run
+
+
+def halves(usual: Run, draws: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Two sets that match in their parameters and their status quo, each in order of its infections.
+
+    Neighbours in that order are split between the sets, whichever way round keeps the sets' means closer.
+    """
+    solved = np.flatnonzero(np.isfinite(usual.values).all(axis=(1, 2)))
+    if len(solved) < 0.95 * len(draws):
+        raise SolverError("Over 5% of the posterior cannot be projected. Check the fit, or shorten years.")
+    pairs = solved[np.argsort(usual["infections"][solved, -1], kind="stable")][len(solved) % 2 :].reshape(-1, 2)
+    times = [len(usual.times) // 2, -2, -1]
+    courses = np.column_stack([usual[name][:, times] for name in ("cost", "infections", "deaths")])
+    features = [5 * _standard(courses[solved], courses), _standard(draws[solved], draws)]
+    gaps = np.subtract(*np.hstack(features)[pairs.T])
+    imbalance = np.zeros(gaps.shape[1])
+    for k in np.argsort(-np.square(gaps).sum(axis=1), kind="stable"):
+        if imbalance @ gaps[k] > 0:
+            pairs[k], gaps[k] = pairs[k, ::-1].copy(), -gaps[k]
+        imbalance += gaps[k]
+    return pairs[:, 0], pairs[:, 1]
+
+
+def strata(usual: Run, count: int) -> tuple[np.ndarray, np.ndarray]:
+    """`count` of the draws, which are in order of their infections, and how many each stands for.
+
+    Strata are narrower where the epidemic is larger, since that is where a plan gains or loses most.
+    """
+    infections = usual["infections"][:, -1]
+    importance = np.cumsum(1 + infections / (infections.mean() or 1))
+    edges = np.searchsorted(importance, np.linspace(0, importance[-1], count + 1), side="right")
+    # No stratum may be empty, even where one draw outweighs several of them.
+    spare = np.arange(count + 1)
+    edges = np.minimum.accumulate((edges - spare)[::-1])[::-1].clip(0) + spare
+    return (edges[:-1] + edges[1:]) // 2, np.diff(edges).astype(float)
+
+
+def _standard(reference: np.ndarray, values: np.ndarray) -> np.ndarray:
+    spread = reference.std(axis=0)
+    varies = spread > 1e-9 * np.abs(reference).max(axis=0)
+    return values[:, varies] / spread[varies]
