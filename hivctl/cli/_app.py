@@ -13,6 +13,7 @@ from hivctl.cli._console import BAD_INPUT, INTERRUPTED, UNTRUSTED, note
 from hivctl.cli._data import data
 from hivctl.cli._fit import compare, fit
 from hivctl.cli._models import models
+from hivctl.cli._plan import init, plan, run
 from hivctl.cli._simulate import simulate
 
 # Commands import the numerical layers inside their bodies, which keeps --help instant.
@@ -23,12 +24,15 @@ app = typer.Typer(
     no_args_is_help=True,
     context_settings={"help_option_names": ["-h", "--help"]},
 )
+app.command()(plan)
 app.command()(fit)
 app.command()(compare)
 app.command()(data)
 app.command()(analyze)
 app.command()(simulate)
 app.command()(models)
+app.command()(init)
+app.command()(run)
 
 
 def _show_version(asked: bool) -> None:

@@ -118,8 +118,7 @@ def compare(
     names = model if model and len(model) > 1 else list(dict.fromkeys([*(model or []), *models.names()]))
     with progress() as show:
         result = compare(figures, names, until=until, seed=seed, workers=workers, progress=show)
-    with report.replacing(folder, force) as scratch:
-        summary = report.write_result(result, scratch)
+    summary = report.store(result, folder, force)
     if json:
         print_json(summary)
     else:

@@ -4,6 +4,7 @@ from hivctl.datasets._builtin import UnitCost, unit_costs
 from hivctl.datasets._cells import decimal_mark, parse_number
 from hivctl.datasets._country import CountryData
 from hivctl.datasets._grid import read_grid
+from hivctl.datasets._places import find_place
 from hivctl.datasets._read import read_data
 from hivctl.datasets._rows import INDICATORS
 from hivctl.datasets._sources import Sources
@@ -16,6 +17,7 @@ __all__ = [
     "UnitCost",
     "decimal_mark",
     "decode_text",
+    "find_place",
     "parse_number",
     "read_bytes",
     "read_data",

@@ -13,7 +13,7 @@ from hivctl.datasets import CountryData
 from hivctl.dynamics import Model, decode_model, encode_model
 from hivctl.planning import run_jobs
 from hivctl.planning.country import CountryFit, fit_country
-from hivctl.report._folder import CHECKPOINT, FORMAT_VERSION, replacing, write_result
+from hivctl.report._folder import CHECKPOINT, FORMAT_VERSION, replacing, store, write_result
 
 
 class Outcome(NamedTuple):
@@ -31,8 +31,7 @@ def fit_into(
 ) -> tuple[CountryFit, dict[str, Any]]:
     """Fit a country and write its folder. `settings` are keywords of `fit_country`."""
     fit = resumable_fit(data, model, settings, folder, force, progress)
-    with replacing(folder, force) as scratch:
-        return fit, write_result(fit, scratch, fingerprint=_fingerprint(data, model, settings))
+    return fit, store(fit, folder, force, fingerprint=_fingerprint(data, model, settings))
 
 
 def resumable_fit(

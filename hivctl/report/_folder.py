@@ -8,7 +8,10 @@ from hivctl.base import InputError, read_json, write_csv, write_folder, write_js
 from hivctl.calibration import Fit, read_fit, write_fit
 from hivctl.datasets import CountryData
 from hivctl.planning.country import Comparison, CountryFit
+from hivctl.planning.plan import Plan
+from hivctl.planning.study import Study, parse_study, study_text
 from hivctl.report._country import comparison_page, fit_page
+from hivctl.report._plan import plan_page
 
 FORMAT_VERSION = 1
 CHECKPOINT = "checkpoint.npz"
@@ -18,7 +21,7 @@ _OUR_FILES = (
     *("plan.json", "schedule.csv", "scenarios.csv", "study.toml", "report.html"),
 )
 
-Result = Fit | CountryFit | Comparison
+Result = Fit | CountryFit | Plan | Comparison
 
 
 def save(result: Result, folder: str | Path, *, force: bool = False) -> Path:
@@ -28,8 +31,7 @@ def save(result: Result, folder: str | Path, *, force: bool = False) -> Path:
     """
     if isinstance(result, Fit):
         return result.save(folder, force)
-    with replacing(folder, force) as scratch:
-        write_result(result, scratch)
+    store(result, Path(folder), force)
     return Path(folder)
 
 
@@ -49,6 +51,18 @@ def load(folder: str | Path) -> Result:
         raise InputError(f"The result in {folder} is damaged ({error!r}). Restore it, or repeat the run.") from None
 
 
+def store(
+    result: Result, folder: Path, force: bool = False, study: Study | None = None, **extra: Any
+) -> dict[str, Any]:
+    """Write a result's folder and return its summary. Without a `study`, a plan is repeated from the stored fit."""
+    with replacing(folder, force) as scratch:
+        content = write_result(result, scratch, **extra)
+        if isinstance(result, Plan):
+            reuse = {"country": result.fit.name, "fit": {"reuse": str(folder)}, "plan": result.settings}
+            (scratch / "study.toml").write_text(study_text(study or parse_study(reuse), folder), encoding="utf-8")
+    return content
+
+
 def replacing(folder: str | Path, force: bool) -> Any:
     """`write_folder` for a result, which also takes the place of its own checkpoint."""
     return write_folder(folder, force, allowed=[CHECKPOINT], outdated=_OUR_FILES)
@@ -59,19 +73,28 @@ def write_result(result: Result, folder: Path, **extra: Any) -> dict[str, Any]:
     if isinstance(result, Comparison):
         page = comparison_page(result)
         write_json(folder / "comparison.json", {"format_version": FORMAT_VERSION, "comparison": result.to_dict()})
+    elif isinstance(result, Plan):
+        page = plan_page(result)
+        _write_country(result.fit, folder)
+        write_json(folder / "plan.json", result.to_dict())
+        write_csv(folder / "schedule.csv", result.schedule.reset_index())
+        write_csv(folder / "scenarios.csv", result.trajectories)
     elif isinstance(result, CountryFit):
         page = fit_page(result)
         _write_country(result, folder)
     else:
         raise InputError(f"Only a fit, a plan or a comparison can be saved, not a {type(result).__name__}.")
-    content = summary(result) | extra
+    content = _summary(result) | extra
     (folder / "report.html").write_text(page.render(), encoding="utf-8")
     write_json(folder / "summary.json", content)
     return content
 
 
-def summary(result: CountryFit | Comparison) -> dict[str, Any]:
+def _summary(result: CountryFit | Plan | Comparison) -> dict[str, Any]:
     """The content of summary.json."""
+    if isinstance(result, Plan):
+        verdict = {"kind": "plan", "trusted": result.trusted, "warnings": [*result.warnings, *result.fit.warnings]}
+        return _summary(result.fit) | verdict | {"plan": result.summary()}
     head = {"format_version": FORMAT_VERSION, "hivctl_version": hivctl.__version__}
     if isinstance(result, Comparison):
         about = {"kind": "comparison", "country": result.name, "seed": result.seed, "trusted": result.trusted}
@@ -114,8 +137,17 @@ def _read_country(folder: Path) -> CountryFit:
     return CountryFit(data, read_fit(folder), int(content["last_year"]), content["until"])
 
 
+def _read_plan(folder: Path) -> Plan:
+    return Plan.from_dict(read_json(folder / "plan.json", FORMAT_VERSION), _read_country(folder))
+
+
 def _read_comparison(folder: Path) -> Comparison:
     return Comparison.from_dict(read_json(folder / "comparison.json", FORMAT_VERSION)["comparison"])
 
 
-_READERS: dict[Any, Any] = {"fit": read_fit, "country-fit": _read_country, "comparison": _read_comparison}
+_READERS: dict[Any, Any] = {
+    "fit": read_fit,
+    "country-fit": _read_country,
+    "plan": _read_plan,
+    "comparison": _read_comparison,
+}

@@ -5,6 +5,8 @@ from collections.abc import Callable, Collection, Mapping
 from pathlib import Path
 from typing import Any
 
+import pandas as pd
+
 from hivctl import models
 from hivctl.base import LIMITS, InputError, check_number, unknown
 from hivctl.calibration import fit
@@ -46,13 +48,7 @@ def fit_country(
         if missing := [name for name in indicators if name not in outputs]:
             raise unknown("indicator", missing[0], outputs)
         outputs = list(indicators)
-    rows = usable_rows(figures, outputs)
-    if until is not None:
-        until = check_number("until", until)
-        if len(rows) and until >= rows["year"].max():
-            raise InputError(f"until must be before {rows['year'].max():g}, the last year of the data.")
-        rows = rows[rows["year"] <= until]
-    check_enough(figures.name if until is None else f"Up to {until:g}, {figures.name}", rows)
+    rows = _rows_to_fit(figures, outputs, until)
     # The start state has nobody in care, so it must come before programmes do.
     start, last_year = min(math.floor(rows["year"].min()), ONSET[0]), math.ceil(rows["year"].max())
     if last_year - start > LIMITS["years"]:
@@ -73,6 +69,11 @@ def fit_country(
     return CountryFit(figures, result, last_year, until)
 
 
+def last_fitted_year(data: CountryData, model: Model, until: float | None) -> int:
+    """The `last_year` that a fit would have."""
+    return math.ceil(_rows_to_fit(data, expressible(model), until)["year"].max())
+
+
 def country_data(country: str | CountryData, data: Any, download: bool) -> CountryData:
     """The figures for a country, unless they are already at hand."""
     return country if isinstance(country, CountryData) else Sources(data, download=download).country(country)
@@ -81,3 +82,11 @@ def country_data(country: str | CountryData, data: Any, download: bool) -> Count
 def expressible(model: Model) -> list[str]:
     """The indicators that a model has an output for."""
     return list(filter(System(model).has, INDICATORS))
+
+
+def _rows_to_fit(data: CountryData, outputs: Collection[str], until: float | None) -> pd.DataFrame:
+    rows = usable_rows(data, outputs)
+    if until is not None:
+        rows = rows[rows["year"] <= check_number("until", until)]
+    check_enough(data.name if until is None else f"Up to {until:g}, {data.name}", rows)
+    return rows
