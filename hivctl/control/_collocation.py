@@ -12,7 +12,7 @@ from hivctl.control._nlp import Block, build_solver, run
 from hivctl.control._problem import Piece, Problem, inside, nearest
 from hivctl.control._scales import Scales
 
-_OPTIONS = {"ipopt.tol": 1e-9, "ipopt.acceptable_tol": 1e-7, "ipopt.max_iter": 500}
+_OPTIONS = {"ipopt.tol": 1e-9, "ipopt.acceptable_tol": 1e-7}
 # The objective and the total violation of the constraints come before the constraints.
 _AIMS = 2
 
@@ -37,7 +37,7 @@ class Collocation:
     equations of the nodes, the constraints (`owners` says whose each row is) and the schedule's own limits.
     """
 
-    def __init__(self, problem: Problem, scales: Scales, mesh: np.ndarray, degree: int) -> None:
+    def __init__(self, problem: Problem, scales: Scales, mesh: np.ndarray, degree: int, iterations: int = 500) -> None:
         self.problem, self.scales, self.mesh, self.degree = problem, scales, mesh, degree
         nodes = ca.collocation_points(degree, "radau")
         slopes, _, weights = ca.collocation_coeff(nodes)
@@ -61,7 +61,9 @@ class Collocation:
         aims = np.array([scales.rows[0], 1]) / cells
         self.row_sizes = np.concatenate([aims, self.sizes[1:].ravel(), scales.rows[self.owners], own])
         self.blocks = [self._running(), *self._levels()]
-        self._solver = build_solver(self._scaled(self._linear()), self.blocks, _AIMS, _OPTIONS)
+        self._solver = build_solver(
+            self._scaled(self._linear()), self.blocks, _AIMS, {"ipopt.max_iter": iterations} | _OPTIONS
+        )
 
     def solve(
         self, times: np.ndarray, states: np.ndarray, schedule: np.ndarray, relaxed: Collection[int] = ()

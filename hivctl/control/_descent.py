@@ -108,6 +108,23 @@ class Program:
         return self._gradients
 
 
+class _StalledError(Exception):
+    """Carries the point at which the search was stopped."""
+
+
+def _watch(program: Program) -> Callable[[np.ndarray], None]:
+    """Stops SLSQP when the constraints stay broken. It would otherwise use all its iterations to no end."""
+    history: list[float] = []
+
+    def watch(z: np.ndarray) -> None:
+        values = program.values(z)[1:]
+        history.append(np.maximum(program.floor - values, values - program.ceiling).max(initial=0))
+        if len(history) > 6 and min(history[-7:]) > max(1e-4, 0.9 * max(history[-7:])):
+            raise _StalledError(z.copy())
+
+    return watch
+
+
 def _slsqp(program: Program) -> tuple[np.ndarray, np.ndarray, float]:
     linear, equal = program.linear.toarray(), program.floor == program.ceiling
     signs = np.eye(len(equal))
@@ -125,15 +142,19 @@ def _slsqp(program: Program) -> tuple[np.ndarray, np.ndarray, float]:
 
     pick, offset = np.vstack([-signs[below], signs[above]]), np.r_[program.ceiling[below], -program.floor[above]]
     kinds = ("ineq", pick, offset), ("eq", signs[equal], -program.floor[equal])
-    z = minimize(
-        lambda z: program.values(z)[0],
-        program.start,
-        jac=lambda z: program.gradients(z)[0].copy(),
-        bounds=list(zip(program.lower, program.upper, strict=True)),
-        constraints=[constraint(*kind) for kind in kinds if len(kind[2])],
-        method="SLSQP",
-        options={"ftol": 1e-8, "maxiter": 300},
-    ).x
+    try:
+        z = minimize(
+            lambda z: program.values(z)[0],
+            program.start,
+            jac=lambda z: program.gradients(z)[0].copy(),
+            bounds=list(zip(program.lower, program.upper, strict=True)),
+            constraints=[constraint(*kind) for kind in kinds if len(kind[2])],
+            method="SLSQP",
+            callback=_watch(program),
+            options={"ftol": 1e-8, "maxiter": 300},
+        ).x
+    except _StalledError as stalled:
+        z = stalled.args[0]
     # The multipliers that best cancel the aim's gradient. What they leave measures the distance from an optimum.
     levels = np.append(program.values(z)[1:], z)
     slack = np.r_[np.append(program.ceiling, program.upper) - levels, levels - np.append(program.floor, program.lower)]

@@ -64,7 +64,9 @@ def optimize_draws(
     schedule = np.broadcast_to(middle if guess is None else guess, problem.shape).clip(problem.lower, problem.upper)
     if steps is None or len(steps) != len(problem.mesh) - 1:
         steps = np.ceil(np.diff(problem.mesh) / (problem.until - problem.start) * 32 - 1e-9).clip(1).astype(int)
-    sweep, _ = Sweep(problem, draws, steps).refined(schedule, tolerance / 2)
+        sweep, _ = Sweep(problem, draws, steps).refined(schedule, tolerance / 2)
+    elif not np.isfinite((sweep := Sweep(problem, draws, steps)).forward(schedule)).all():
+        sweep, _ = sweep.refined(schedule, tolerance / 2)
     sweeps = 0
     for _ in range(5):
         found, faults = _descend(partial(Program, sweep, tail=tail, mass=mass), schedule, firm)

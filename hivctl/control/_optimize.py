@@ -68,15 +68,20 @@ def optimize(
     return solution
 
 
-def collocate(problem: Problem, *, degree: int = 3, starts: int = 3, tolerance: float = 1e-6) -> Solution:
-    """Solve a problem that has no uncertain values. `optimize` describes the arguments."""
+def collocate(
+    problem: Problem, *, degree: int = 3, starts: int = 3, tolerance: float = 1e-6, patient: bool = True
+) -> Solution:
+    """Solve a problem that has no uncertain values. `optimize` describes the arguments.
+
+    Unless `patient`, it gives up early and does not look for the reason, which suits the search for a first guess.
+    """
     if isinstance(degree, bool) or degree not in range(1, 10):
         raise InputError(f"degree must be a whole number from 1 to 9, not {degree!r}.")
     tolerance, starts = check_number("tolerance", tolerance, 1e-9, 1), check_count("starts", starts, "workers")
     scales = Scales(problem, starts)
     _check_start(problem, scales)
     replay = Replay(problem, np.append(scales.states(problem.mesh[:1]), scales.rates))
-    program, attempts = _first_solves(problem, scales, replay, int(degree), starts)
+    program, attempts = _first_solves(problem, scales, replay, int(degree), starts, patient)
     found = min((a for a in attempts if not a.failure), key=lambda attempt: attempt.objective)
     optima = [np.nan if a.failure else a.objective - found.objective for a in attempts]
     for round_ in range(_REFINEMENTS + 1):
@@ -122,17 +127,18 @@ def _check_start(problem: Problem, scales: Scales) -> None:
 
 
 def _first_solves(
-    problem: Problem, scales: Scales, replay: Replay, degree: int, starts: int
+    problem: Problem, scales: Scales, replay: Replay, degree: int, starts: int, patient: bool
 ) -> tuple[Collocation, list[Attempt]]:
     """An attempt from each start, at least one of them solved. A mesh can be too coarse for any to be."""
     mesh = problem.mesh
     for _ in range(3):
-        program = Collocation(problem, scales, mesh, degree)
+        program = Collocation(problem, scales, mesh, degree, 500 if patient else 45)
         attempts = [_from_trial(program, trial) for trial in range(min(starts, len(scales.paths)))]
         if not all(attempt.failure for attempt in attempts):
             return program, attempts
-        _refuse_if_infeasible(program, replay)
-        if len(mesh) > 500:
+        if patient:
+            _refuse_if_infeasible(program, replay)
+        if len(mesh) > 500 or not patient:
             break
         mesh = np.interp(np.arange(4 * len(mesh) - 3) / 4, np.arange(len(mesh)), mesh)
     raise SolverError(
@@ -155,7 +161,7 @@ def _refuse_if_infeasible(program: Collocation, replay: Replay) -> None:
     if least.failure or least.violations.max() < 1e-7:
         return
     faults = [int(row) for row in np.argsort(-least.violations) if least.violations[row] >= 1e-7]
-    for row in faults if len(faults) > 1 else ():
+    for row in faults[:3] if len(faults) > 1 else ():
         alone = program.solve(program.times, least.states, least.schedule, [row])
         if not alone.failure:
             _refuse(program, replay, alone, [row])

@@ -6,11 +6,8 @@ import numpy as np
 
 from hivctl.base import rounded
 from hivctl.control import Constraint
-from hivctl.planning.plan._futures import TOLERANCE
 from hivctl.planning.plan._goals import TARGETS
-from hivctl.planning.plan._planner import Found, Planner, value
-
-OVERSPEND = 0.005
+from hivctl.planning.plan._planner import OVERSPEND, STEP_TOLERANCE, Found, Planner, value
 
 
 class Check(NamedTuple):
@@ -38,7 +35,9 @@ def checks(planner: Planner, found: Found, rival: Found | None = None) -> list[C
         doubt = f"The schedule may not be the best: {search.doubt}."
         done.append(Check("the search reached an optimum", float(bool(search.doubt)), 0, doubt))
     error = search.checks["cvodes_error"]
-    done.append(Check("error against CVODES", error, 3 * TOLERANCE, f"CVODES finds a relative error of {error:.1g}."))
+    done.append(
+        Check("error against CVODES", error, 3 * STEP_TOLERANCE, f"CVODES finds a relative error of {error:.1g}.")
+    )
     if rival and not search.nearest and passes(planner, rival):
         own, other = (planner.score(goal, each.run) for each in (found, rival))
         fault = "The best constant plan does better than this one."
@@ -58,13 +57,9 @@ def dollars(amount: float) -> str:
 
 
 def _budget(planner: Planner, found: Found) -> Check:
-    accounts, (over, limit) = (
-        planner.accounts,
-        max(
-            ((value(limit, found.run) / limit.bound - 1, limit) for limit in found.goal.money), key=lambda pair: pair[0]
-        ),
-    )
-    least = (1 + over) * limit.bound
+    limit = max(found.goal.money, key=lambda each: value(each, found.run) / each.bound)
+    least, accounts = value(limit, found.run), planner.accounts
+    over = least / limit.bound - 1
     if not found.search.nearest:
         fault = f"On other draws the plan's {limit.label} is {over:.1%} over budget. Raise draws and report_draws."
     else:

@@ -7,11 +7,12 @@ import numpy as np
 import pandas as pd
 
 from hivctl.base import rounded
+from hivctl.control import Constraint
 from hivctl.planning.plan._checks import dollars
 from hivctl.planning.plan._futures import Run
 from hivctl.planning.plan._levers import LEVERS
 from hivctl.planning.plan._margins import entry_share, per_dollar, priced
-from hivctl.planning.plan._planner import Found, Planner, value
+from hivctl.planning.plan._planner import OVERSPEND, Found, Planner, overspend, value
 
 _ONE = {"dalys": "DALY", "infections": "infection", "deaths": "death"}
 _PER = {"test": "a test", "linkage": "an attempt"}
@@ -84,7 +85,7 @@ def caveat(planner: Planner, found: Found) -> Iterator[str]:
 def cut(planner: Planner, schedules: dict[str, pd.DataFrame]) -> Iterator[str]:
     """What to protect, if the plan spends less than the status quo."""
     plan, usual = (schedules[name].sum() for name in ("optimal", "status_quo"))
-    if plan["total_usd"] >= 0.995 * usual["total_usd"]:
+    if not planner.settings.limited or plan["total_usd"] >= 0.995 * usual["total_usd"]:
         return
     names = [name for name in planner.economy.ranges if usual[f"{name}_level"] > 0]
     ratios = {LEVERS[name].label: plan[f"{name}_level"] / usual[f"{name}_level"] for name in names}
@@ -95,7 +96,6 @@ def cut(planner: Planner, schedules: dict[str, pd.DataFrame]) -> Iterator[str]:
 
 def rivals(planner: Planner, found: Found, constant: Found | None, best_fit: Run | None) -> Iterator[str]:
     """The gain over the best constant plan, and over planning on the best fit."""
-    own = priced(planner, found, found.run)
     if constant is None:
         yield "No constant setting of the levers meets the limits. The constant scenario is the nearest."
     elif np.array_equal(found.schedule, constant.schedule):
@@ -103,12 +103,23 @@ def rivals(planner: Planner, found: Found, constant: Found | None, best_fit: Run
     else:
         gain = planner.score(found.goal, constant.run) - planner.score(found.goal, found.run)
         yield f"Changing the levels from year to year gains {_gain(planner, gain)} over the best constant plan."
-    if best_fit is not None:
-        gain = priced(planner, found, best_fit) - own
-        verdict = f"gains {_gain(planner, gain)}" if gain > 0 else "gains nothing measurable"
-        text = f"Planning across the posterior {verdict} over planning on the best fit, for the same money."
-        over = max((value(limit, best_fit) / limit.bound - 1 for limit in found.goal.money), default=0)
-        yield text + (f" The best fit's plan would also overspend by {over:.1%}." if over > 0.005 else "")
+    if best_fit is None:
+        return
+    if missed := [limit for limit in found.goal.targets if _shortfall(limit, best_fit) > 1e-3]:
+        limit = max(missed, key=lambda each: _shortfall(each, best_fit))
+        yield (
+            f"A plan made on the best fit alone would miss: across the posterior {limit.label} would be "
+            f"{rounded(value(limit, best_fit))}, not {rounded(limit.bound)}."
+        )
+        return
+    gain = priced(planner, found, best_fit) - priced(planner, found, found.run)
+    verdict, over = (
+        f"about {_gain(planner, gain)}" if gain > 0 else "nothing measurable",
+        overspend(found.goal, best_fit),
+    )
+    text = f"Planning across the posterior gains {verdict} over planning on the best fit"
+    text += ", for the same money." if planner.settings.limited else "."
+    yield text + (f" The best fit's plan would also overspend by {over:.1%}." if over > OVERSPEND else "")
 
 
 def extras(planner: Planner, tables: dict[str, pd.DataFrame], scenarios: dict[str, Any]) -> Iterator[str]:
@@ -156,7 +167,15 @@ def verified(planner: Planner, found: Found) -> str:
         f"The schedule is a local optimum for {trained}. Run again on {len(planner.reported):,} other draws, it "
         + (f"keeps to its {' and '.join(kept)} and " if kept else "")
         + f"is no worse than the constant plan. CVODES confirms it to {found.search.checks['cvodes_error']:.0e}."
+        + (
+            f" A first schedule overspent there by {found.tightened:.1%}, so that much was held back."
+            * bool(found.tightened)
+        )
     )
+
+
+def _shortfall(limit: Constraint, run: Run) -> float:
+    return (value(limit, run) / limit.bound - 1) * (1 if limit.relation == "<=" else -1)
 
 
 def _gain(planner: Planner, size: float) -> str:

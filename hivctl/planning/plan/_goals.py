@@ -65,7 +65,9 @@ class Accounts:
         """The limits that keep a plan's cost within a sum."""
         limits = [replace(self.spending <= dollars, label="spending")]
         if self.dates.until > self.dates.end:
-            limits.append(replace(self.all_spending - self.usual_later <= dollars, label="spending and commitments"))
+            limits.append(
+                replace(self.all_spending - self.usual_later <= dollars, label="cost, with later commitments,")
+            )
         return limits
 
     def yearly(self, dollars: np.ndarray) -> list[Constraint]:

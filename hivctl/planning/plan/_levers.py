@@ -12,22 +12,26 @@ from hivctl.planning.plan._settings import PlanSettings
 
 @dataclass(frozen=True)
 class Lever:
-    """`today` is the status quo's level, `usual` the range of a plan, and `most` the highest that makes sense."""
+    """`today` is the status quo's level, `usual` the range of a plan, and `most` the highest that makes sense.
+
+    `probe` is a level unlike today's, at which sets of draws are also made to match.
+    """
 
     label: str
     item: str
     today: float
     usual: tuple[float, float]
     most: float
+    probe: float
 
 
 LEVERS = {
-    "prep": Lever("PrEP", "prep", 0, (0, 1), 1),
-    "testing": Lever("testing", "test", 1, (0.25, 10), 50),
+    "prep": Lever("PrEP", "prep", 0, (0, 1), 1, 0.2),
+    "testing": Lever("testing", "test", 1, (0.25, 10), 50, 0.6),
     # Its lowest level is today's, so that nobody is refused ART to save money.
-    "treatment": Lever("linkage to care", "linkage", 1, (1, 10), 50),
-    "adherence": Lever("adherence support", "adherence", 0, (0, 1), 1),
-    "condoms": Lever("condom supply", "condoms", 0, (0, 1), 1),
+    "treatment": Lever("linkage to care", "linkage", 1, (1, 10), 50, 4),
+    "adherence": Lever("adherence support", "adherence", 0, (0, 1), 1, 0.2),
+    "condoms": Lever("condom supply", "condoms", 0, (0, 1), 1, 0.2),
 }
 _MAIN = ("prep", "testing", "treatment")
 # The most that any effort can add to the yearly rate of diagnosis, and of starting or returning to ART.

@@ -11,7 +11,7 @@ from hivctl.base import SolverError
 from hivctl.control import Constraint, DrawSolution, Problem, collocate, optimize_draws, statistic, tail_mean
 from hivctl.planning.country import CountryFit
 from hivctl.planning.plan._economy import Economy, calendar, key, prices
-from hivctl.planning.plan._futures import TOLERANCE, Projector, Run, present
+from hivctl.planning.plan._futures import Projector, Run, present
 from hivctl.planning.plan._goals import Accounts, Goal
 from hivctl.planning.plan._levers import HEADROOM, LEVERS, growth_limit
 from hivctl.planning.plan._sampling import halves, strata
@@ -19,16 +19,22 @@ from hivctl.planning.plan._settings import PlanSettings
 
 # A limit is set again until the tuning draws meet it to this share.
 _TUNED = 5e-4
+# The optimiser's relative error in its worst draw, and the share by which a plan may overspend on other draws.
+STEP_TOLERANCE, OVERSPEND = 3e-4, 0.005
 
 
 @dataclass(frozen=True, eq=False)
 class Found:
-    """A `schedule` (year, lever) for a goal, the search that gave it, and its `run` over the reported draws."""
+    """A `schedule` (year, lever) for a goal, the search that gave it, and its `run` over the reported draws.
+
+    `tightened` is the share taken off the budget because those draws showed an overspend.
+    """
 
     goal: Goal
     schedule: np.ndarray
     search: DrawSolution
     run: Run
+    tightened: float = 0.0
 
 
 class Planner:
@@ -48,7 +54,10 @@ class Planner:
         self.project = Projector(economy, list(draws))
         self.today = np.tile([LEVERS[name].today for name in economy.ranges], (settings.years, 1)).astype(float)
         usual = self.project(self.today, draws.iloc[:-1])
-        tuning, reported = halves(usual, draws.to_numpy()[:-1])
+        probe = self.project(
+            np.tile([LEVERS[name].probe for name in economy.ranges], (settings.years, 1)), draws.iloc[:-1]
+        )
+        tuning, reported = halves(usual, probe, draws.to_numpy()[:-1])
         self.best, self.tuning, self.reported = draws.iloc[-1:], draws.iloc[tuning], draws.iloc[reported]
         self.accounts, self._usual_tuning = Accounts(settings, self.dates, usual.of(reported)), usual.of(tuning)
         chosen, self.mass = strata(self._usual_tuning, settings.draws)
@@ -92,7 +101,7 @@ class Planner:
         limits = [_moved(c, value(c, usual) - value(c, mean)) if _is_total(c) else c for c in goal.limits]
         problem = self._problem(goal, limits, params=self.economy.params | self.best.iloc[0].to_dict())
         try:
-            solution = collocate(problem, degree=2, starts=1, tolerance=0.1)
+            solution = collocate(problem, degree=2, starts=1, tolerance=0.1, patient=False)
         except SolverError:
             return None
         return self._by_year(problem, np.transpose([curve.values for curve in solution.controls.values()]))
@@ -105,6 +114,10 @@ class Planner:
             # Later savings do not count, so it is spending that must be least, without adding commitments.
             nothing_later = accounts.all_spending - accounts.spending <= accounts.usual_later
             found = self._tuned(replace(goal, objective=accounts.spending, further=[nothing_later]), found.schedule)
+        over = overspend(goal, found.run)
+        if over > OVERSPEND and not found.search.nearest:
+            tighter = [_moved(limit, min(limit.bound - value(limit, found.run), 0)) for limit in goal.money]
+            found = replace(self._tuned(replace(goal, money=tighter), found.schedule), goal=goal, tightened=over)
         return found
 
     def search(
@@ -120,7 +133,7 @@ class Planner:
         first = (problem.knots[:-1] - self.dates.start).astype(int)
         start = guess.mean(axis=0) if goal.constant else guess[first]
         options: dict[str, Any] = {"tail": self.tail, "mass": mass, "steps": self._steps, "firm": len(goal.money)}
-        search = optimize_draws(problem, draws.to_numpy(), guess=start, tolerance=TOLERANCE, **options)
+        search = optimize_draws(problem, draws.to_numpy(), guess=start, tolerance=STEP_TOLERANCE, **options)
         self._steps = search.steps
         return self._by_year(problem, search.schedule), search
 
@@ -209,6 +222,11 @@ class Planner:
 def value(limit: Constraint, run: Run, mass: np.ndarray | None = None) -> float:
     """What a limit binds: the mean over a run's draws, or the quantile for its probability."""
     return statistic(limit, run.term(limit.term), mass)[0]
+
+
+def overspend(goal: Goal, run: Run) -> float:
+    """The largest share by which a run exceeds any part of a budget."""
+    return max((value(limit, run) / limit.bound - 1 for limit in goal.money), default=0.0)
 
 
 def _is_total(limit: Constraint) -> bool:

@@ -9,17 +9,17 @@ from hivctl.base import SolverError
 from hivctl.planning.plan._futures import Run
 
 
-def halves(usual: Run, draws: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Two sets that match in their parameters and their status quo, each in order of its infections.
+def halves(usual: Run, probe: Run, draws: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Two sets that match in their parameters and in two runs, each set in order of its status-quo infections.
 
     Neighbours in that order are split between the sets, whichever way round keeps the sets' means closer.
     """
-    solved = np.flatnonzero(np.isfinite(usual.values).all(axis=(1, 2)))
+    solved = np.flatnonzero(np.isfinite(usual.values + probe.values).all(axis=(1, 2)))
     if len(solved) < 0.95 * len(draws):
         raise SolverError("Over 5% of the posterior cannot be projected. Check the fit, or shorten years.")
     pairs = solved[np.argsort(usual["infections"][solved, -1], kind="stable")][len(solved) % 2 :].reshape(-1, 2)
     times = [len(usual.times) // 2, -2, -1]
-    courses = np.column_stack([usual[name][:, times] for name in ("cost", "infections", "deaths")])
+    courses = np.column_stack([run[name][:, times] for run in (usual, probe) for name in ("cost", "infections")])
     features = [5 * _standard(courses[solved], courses), _standard(draws[solved], draws)]
     gaps = np.subtract(*np.hstack(features)[pairs.T])
     imbalance = np.zeros(gaps.shape[1])
