@@ -41,7 +41,8 @@ def cascade() -> Model:
         m.flow(U, A, m["progression"] * U)
         m.flow(D, A, m["progression"] * D)
         m.flow(T, A, m["art_failure"] * T)
-    m.flow(A, T_L, services * m["treatment"] * A)
+        m.flow(T, None, m["art_death"] * T)
+    m.flow(A, T_L, services * m["aids_linkage"] * m["treatment"] * A)
     m.flow(A, None, m["aids_death"] * A)
 
     # Time at high risk is a spell in life. People enter it as fast as they leave, which keeps its share.
@@ -83,6 +84,8 @@ def _add_parameters(m: Model) -> None:
         ("art_infectiousness", 0.07, "infectiousness on ART relative to untreated", RATIO, "inferred from Optima HIV"),
         ("progression", 0.1, "progression to AIDS, untreated", RATE, fitted),
         ("art_failure", 0.008, "progression to AIDS on ART", RATE, "assumed"),
+        ("art_death", 0.005, "death from HIV while on ART", RATE, "assumed"),
+        ("aids_linkage", 0.3, "starting ART in time with AIDS, relative to without", RATIO, "assumed"),
         ("aids_death", 0.35, "death from untreated AIDS", RATE, "assumed"),
         ("disruption", 0, "services lost to a shock", SHARE, "assumed"),
         ("disruption_dropout", 1, "added loss from PrEP and ART in a total shock", RATE, "assumed"),

@@ -86,7 +86,7 @@ def _schedule_table(schedule: pd.DataFrame) -> pd.DataFrame:
             columns[label] = schedule[name].map(lambda people: rounded(people) if people >= 0.5 else "0")
     if "art_coverage" in schedule:
         columns["ART coverage"] = schedule["art_coverage"].map("{:.1%}".format)
-    scale, unit = (1e6, "$ million") if schedule["total_usd"].max() >= 1e7 else (1e3, "$ thousand")
+    scale, unit = (1e6, "$\N{NO-BREAK SPACE}million") if schedule["total_usd"].max() >= 1e7 else (1e3, "$\N{NO-BREAK SPACE}thousand")
     for name, label in _PROGRAMMES.items():
         if f"{name}_usd" in schedule:
             columns[f"{label}, {unit}"] = (schedule[f"{name}_usd"] / scale).map("{:,.1f}".format)
@@ -102,8 +102,8 @@ def _outcomes(page: Page, plan: Plan) -> None:
     page.table(
         _by_scenario(plan, lambda s: {"Cost, US$": s["intervals"]["cost"]} | _health(s["intervals"])),
         f"Totals as the budget and the objective count them: discounted at {100 * rate:g}% a year, with health counted "
-        f"to {until}. Means, with 95% intervals. The scenarios share their uncertainty, so the differences below "
-        "are much better known than these totals.",
+        f"to {until}. Means, with 95% intervals. The scenarios share their uncertainty, so compare them by the "
+        "differences below, not by whether these intervals overlap.",
     )
     differences = _by_scenario(plan, lambda s: {"Added cost, US$": s["extra_cost"]} | _health(s["averted"], " averted"))
     page.table(differences.iloc[1:], "Differences from the status quo, taken draw by draw.")
