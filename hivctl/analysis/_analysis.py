@@ -14,8 +14,8 @@ from hivctl.analysis._effective import effective_numbers
 from hivctl.analysis._equations import equations
 from hivctl.analysis._equilibrium import Equilibrium, centre_manifold, describe
 from hivctl.analysis._field import Field, Ranges, check_range, name_of
-from hivctl.analysis._posterior import Fitted, quantities
-from hivctl.analysis._reproduction import Reproduction, model_columns
+from hivctl.analysis._posterior import Fitted, quantities, unpack
+from hivctl.analysis._reproduction import Reproduction
 from hivctl.analysis._search import Search
 from hivctl.analysis._sensitivity import METHODS, Sensitivity
 from hivctl.analysis._sweep import Sweep, sweep, thresholds
@@ -31,12 +31,11 @@ if TYPE_CHECKING:
 class Analysis:
     """R0 and what follows from it. Everything but `r0` is computed when first asked for."""
 
-    def __init__(
-        self, model: Model, params: Params | None, at: float | None, draws: pd.DataFrame | None, converged: bool
-    ) -> None:
-        self._field = field = Field.of(model, params, at)
-        self.model, self.params, self.at = model, field.system.params, at
-        self._draws, self._converged = draws, converged
+    def __init__(self, subject: Model | Fitted, params: Params | None, at: float | None) -> None:
+        self.model, params, self._draws = unpack(subject, params)
+        self._field = field = Field.of(self.model, params, at)
+        self.params, self.at = field.system.params, at
+        self._converged, self._start = getattr(subject, "converged", True), getattr(subject, "start", 0.0)
         self._values, self._reproduction = field.values[0], Reproduction(field)
         self.r0 = float(self._reproduction.numbers(field.values)[0])
         if not np.isfinite(self.r0):
@@ -150,9 +149,7 @@ class Analysis:
         By default that is all that the parameter may take without changing sign, up to a million times its value.
         """
         name = name_of(parameter)
-        if span is None and name not in self.values:
-            raise unknown("parameter with a single value", name, self.values, "Or give a range to search.")
-        value = self.values.get(name, 0.0)
+        value = self._field.value_of(name) if span is None or name in self.model.parameters else 0.0
         if span is None:
             lower, upper = self.model.parameters[name].bounds
             far = 1e6 * value or 1e3
@@ -174,7 +171,7 @@ class Analysis:
         method: str = "prcc",
         output: str = "r0",
         until: float | None = None,
-        start: float = 0.0,
+        start: float | None = None,
         samples: int = 1024,
         seed: int | None = None,
     ) -> Sensitivity:
@@ -191,6 +188,8 @@ class Analysis:
             raise InputError("Give the range of at least one parameter, as in sensitivity({'beta': (0.2, 0.6)}).")
         ranges, seed = {name: check_range(name, span) for name, span in ranges.items()}, check_seed(seed)
 
+        start = self._start if start is None else start
+
         def response(draws: pd.DataFrame) -> np.ndarray:
             if output == "r0":
                 reproduction = self._over(ranges)
@@ -201,9 +200,11 @@ class Analysis:
         table, runs = METHODS[method](response, ranges, check_count("samples", samples, "draws", 16), seed)
         return Sensitivity("R0" if output == "r0" else f"{output} at time {until:g}", table, ranges, runs, seed)
 
-    def effective(self, until: float | None = None, *, start: float = 0.0, times: ArrayLike | None = None) -> pd.Series:
+    def effective(
+        self, until: float | None = None, *, start: float | None = None, times: ArrayLike | None = None
+    ) -> pd.Series:
         """The effective reproduction number along a run from the start values, in which nothing is frozen."""
-        system = System(self.model, self.params)
+        system, start = System(self.model, self.params), self._start if start is None else start
         states = simulate(self.model, until, self.params, start=start, times=times).table[list(system.states)]
         return pd.Series(effective_numbers(system, states, states.index), states.index, name="effective R")
 
@@ -269,9 +270,4 @@ def analyze(model: Model | Fitted, params: Params | None = None, *, at: float | 
 
     `params` overrides parameters and start values. `at` freezes whatever changes in time at that moment.
     """
-    if isinstance(model, Model) or not hasattr(model, "draws"):
-        return Analysis(model, params, at, None, True)  # type: ignore[arg-type]
-    draws = model_columns(model.model, model.params, model.draws)
-    settled = {**(model.params or {}), **draws.median().to_dict(), **(params or {})}
-    draws = draws.drop(columns=list(params or {}), errors="ignore")
-    return Analysis(model.model, settled, at, draws, getattr(model, "converged", True))
+    return Analysis(model, params, at)

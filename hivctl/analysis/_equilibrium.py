@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 from fractions import Fraction
+from math import copysign
 from typing import Any
 
 import casadi as ca
@@ -60,7 +61,9 @@ class Equilibrium:
             if not lower[0]:
                 minors[k:] = [_hurwitz_minor(self.polynomial, order + 1) for order in range(k, len(minors))]
                 break
-            minors[k] = product = product * float(lower[0])
+            product *= float(lower[0])
+            # In a large model they pass the range of a float, and only the sign is kept.
+            minors[k] = product = copysign(min(max(abs(product), 1e-300), 1e300), product)
             row = [a - upper[0] * b / lower[0] for a, b in zip(upper[1:], lower[1:], strict=False)]
             upper, lower = lower, [*row, Fraction(0), Fraction(0)]
         return minors

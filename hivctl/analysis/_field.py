@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 
 from hivctl.analysis import _structure as structure
 from hivctl.analysis._rows import Rows, over_rows, pick, reach
-from hivctl.base import InputError, check_number
+from hivctl.base import InputError, check_number, unknown
 from hivctl.dynamics import Curve, Model, Params, System
 
 Ranges = Mapping[str, tuple[float, float]]
@@ -113,6 +113,15 @@ class Field:
     def named(self, values: np.ndarray) -> dict[str, np.ndarray]:
         """The last axis by name, for the model's own parameters: start values and knots are left out."""
         return {name: values[..., k] for k, name in enumerate(self.parameters) if name in self.model.parameters}
+
+    def value_of(self, name: str) -> float:
+        """A parameter's value in the first row, even if it is a formula of others."""
+        if name not in self.model.parameters:
+            raise unknown("parameter", name, self.model.parameters)
+        formula = self.freeze(self.system.substitute(self.model[name]))
+        if ca.depends_on(formula, self.system.x):
+            raise InputError(f"Parameter {name!r} depends on the state, so has no one value. Give it a number.")
+        return float(over_rows([self.p], [formula])(self.values[0])[0][0])
 
     def prevalence(self, x: np.ndarray) -> np.ndarray:
         """The infected share of each state."""

@@ -79,11 +79,11 @@ def bifurcation(result: "Bifurcation", ax: Any, against: str | None, show: str |
     for first, last in pairwise(cuts):
         if pieces[first] >= 0:
             ax.plot(x[first : last + 1], y[first : last + 1], linewidth=2, **styles[pieces[first]])
+            styles[pieces[first]].pop("label", None)
     for kind, marker, label in (("threshold", "o", "R0 = 1"), ("fold", "s", "fold"), ("hopf", "D", "Hopf")):
         if (rows := (table["kind"] == kind).to_numpy()).any():
             ax.plot(x[rows], y[rows], marker, color="black", markerfacecolor="white", label=label)
-    handles = dict(zip(*ax.get_legend_handles_labels()[::-1], strict=True))
-    ax.legend(handles.values(), handles, frameon=False)
+    ax.legend(frameon=False)
     ax.set(
         xlabel="R0" if against == "r0" else axis_label(result.model, result.parameter),
         ylabel="prevalence at equilibrium (%)" if show is None else f"{literal(show)} at equilibrium",

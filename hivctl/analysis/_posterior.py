@@ -6,9 +6,9 @@ import numpy as np
 import pandas as pd
 
 from hivctl.analysis._field import Field
-from hivctl.analysis._reproduction import Reproduction
+from hivctl.analysis._reproduction import Reproduction, model_columns
 from hivctl.analysis._search import Search, expand
-from hivctl.base import warn
+from hivctl.base import InputError, warn
 from hivctl.dynamics import Model, Params
 
 _MOST_DRAWS = 1000
@@ -25,6 +25,17 @@ class Fitted(Protocol):
 
     @property
     def draws(self) -> pd.DataFrame: ...
+
+
+def unpack(subject: Model | Fitted, params: Params | None) -> tuple[Model, Params | None, pd.DataFrame | None]:
+    """The model, its parameters (for a fit, at the posterior median) and any draws that `params` leaves free."""
+    if isinstance(subject, Model):
+        return subject, params, None
+    if not all(hasattr(subject, name) for name in ("model", "params", "draws")):
+        raise InputError(f"Expected a Model or a fit, not {subject!r}. For a built-in model, use hivctl.models.get.")
+    draws = model_columns(subject.model, subject.params, subject.draws)
+    settled = {**(subject.params or {}), **draws.median().to_dict(), **(params or {})}
+    return subject.model, settled, draws.drop(columns=list(params or {}), errors="ignore")
 
 
 def quantities(model: Model, params: Params | None, draws: pd.DataFrame, at: float | None) -> pd.DataFrame:

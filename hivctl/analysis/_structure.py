@@ -79,8 +79,8 @@ def acting_states(system: System) -> np.ndarray:
     """The states that affect the epidemic. The rest only count: deaths so far, say, or cases so far."""
     model = system.model
     affects = reach(pattern(ca.jacobian(system.rhs, system.x)).T)
-    ends = {end for flow in model.flows if flow.infection for end in (flow.source, flow.target)}
-    ends |= {flow.source for flow in model.flows}
+    ends = {flow.source for flow in model.flows}
+    ends |= {flow.target for flow in model.flows if flow.infection and flow.source}
     return np.flatnonzero(affects[:, [name in ends for name in system.states]].any(axis=1))
 
 

@@ -59,6 +59,7 @@ def thresholds(reproduction: Reproduction, name: str, lower: float, upper: float
     roots = [grid[k] for k in (0, -1) if signs[k] == 0]
     grid, signs = grid[signs != 0], signs[signs != 0]
     for k in np.flatnonzero(signs[:-1] * signs[1:] < 0):
-        roots.append(brentq(lambda v: np.nan_to_num(excess(np.array([v]))[0]), grid[k], grid[k + 1], xtol=1e-300))
+        ends = grid[k : k + 2]
+        roots.append(brentq(lambda v: np.nan_to_num(excess(np.array([v]))[0]), *ends, xtol=1e-300, disp=False))
     # A jump across 1, as where a rate of zero changes the disease-free state, is no threshold.
     return sorted(float(root) for root in roots if abs(excess(np.array([root]))[0]) < 1e-8)

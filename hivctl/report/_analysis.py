@@ -25,7 +25,8 @@ def write_analysis(
 ) -> None:
     """Write report.html, summary.json, equations.tex and, where there is a threshold to follow, bifurcation.csv."""
     branches = branches or _main_bifurcation(analysis)
-    page = Page(f"Analysis of {analysis.model.name}", " ".join([analysis.model.title, analysis.model.source]).strip())
+    about = analysis.model.title, analysis.model.source and f"Source: {analysis.model.source}"
+    page = Page(f"Analysis of {analysis.model.name}", ". ".join(filter(None, about)))
     _headline(page, analysis)
     _model(page, analysis)
     _reproduction(page, analysis)
@@ -169,8 +170,11 @@ def _sensitivity(page: Page, analysis: Analysis, seed: int) -> None:
     except InputError as error:
         page.text(f"It could not be found with each parameter varied by a quarter. {error}")
         return
+    fig, axes = figure(1, 2, size=(9.5, 1.6 + 0.26 * min(len(found[0].table), 20)))
+    for result, ax in zip(found, axes, strict=True):
+        result.plot(ax)
     page.figures(
-        [result.plot() for result in found],
+        [fig],
         f"Each parameter is uniform within a quarter of its value, and within its bounds ({found[0].runs:,} and "
         f"{found[1].runs:,} runs). These ranges are a convention, not an estimate of uncertainty.",
     )

@@ -1,0 +1,104 @@
+"""Sweeps, global sensitivity, posteriors and the effective reproduction number."""
+
+from types import SimpleNamespace
+
+import casadi as ca
+import numpy as np
+import pandas as pd
+import pytest
+from pytest import approx
+from scipy import stats
+
+import hivctl as hc
+from hivctl.analysis import effective_number, effective_numbers, reproduction_numbers
+from hivctl.dynamics import System
+
+
+def test_a_sweep_over_two_parameters(sir):
+    table = hc.analyze(sir).sweep({"beta": (0, 1), "gamma": (0.1, 1)}, points=7).table
+    assert len(table) == 49
+    assert table["r0"].to_numpy() == approx((table["beta"] / table["gamma"]).to_numpy())
+
+
+def test_sobol_indices_of_a_product(sir):
+    """R0 is 4 beta (1 - u). With both factors uniform on (0, 1), each has indices 3/7 and 4/7."""
+    table = hc.analyze(sir).sensitivity({"beta": (0, 1), "u": (0, 1), "S": (1, 2)}, method="sobol", seed=1).table
+    assert table["first"].tolist() == approx([3 / 7, 3 / 7, 0], abs=0.01)
+    assert table["total"].tolist() == approx([4 / 7, 4 / 7, 0], abs=0.01)
+    assert (table["first_lower"].iloc[:2] < 3 / 7).all() and (table["first_upper"].iloc[:2] > 3 / 7).all()
+
+
+def test_prcc_matches_regression_on_ranks(sir):
+    ranges = {"beta": (0.3, 0.6), "gamma": (0.1, 0.4), "S": (1, 2)}
+    table = hc.analyze(sir).sensitivity(ranges, samples=2000, seed=1).table
+    x = np.random.default_rng(0).uniform(*np.array(list(ranges.values())).T, (50_000, 3))
+    ranks = stats.zscore(stats.rankdata(np.column_stack([x, x[:, 0] / x[:, 1]]), axis=0))
+    for k, (_, row) in enumerate(table.iterrows()):
+        others, pair = np.delete(ranks[:, :3], k, axis=1), ranks[:, [k, 3]]
+        expected = np.corrcoef((pair - others @ np.linalg.lstsq(others, pair)[0]).T)[0, 1]
+        assert row["prcc_lower"] < expected < row["prcc_upper"] < row["prcc_lower"] + 0.1
+
+
+def test_sensitivity_of_an_output_in_time(sir):
+    """With no transmission, I decays whatever S is."""
+    a = hc.analyze(sir, {"beta": 0})
+    found = a.sensitivity({"gamma": (0.1, 0.5), "S": (1, 2)}, method="sobol", output="I", until=4, samples=256, seed=2)
+    assert found.table["total"].tolist() == approx([1, 0], abs=0.02)
+
+
+@pytest.mark.parametrize(
+    ("arguments", "message"),
+    [
+        ({"method": "morris"}, "Unknown method"),
+        ({"output": "ill"}, "until="),
+        ({"ranges": {"S": (1, 2)}}, "same in every run"),
+        ({"ranges": {"u": (0, 2)}}, "Narrow the ranges"),
+    ],
+)
+def test_bad_sensitivity_requests(sir, arguments, message):
+    with pytest.raises(hc.InputError, match=message):
+        hc.analyze(sir).sensitivity(**arguments)
+
+
+def test_r0_for_draws_of_a_curve_in_a_growing_population():
+    m, rng = hc.models.get("adherence"), np.random.default_rng(0)
+    draws = pd.DataFrame({"early": rng.uniform(2, 4, 200), "late": rng.uniform(0.5, 2, 200), "noise": 1.0})
+    follows = (0.02 + m["mu"]) * m.N + m["d"] * m["A"]
+    params = {"c": hc.Curve([1990, 2010], ["early", "late"], "log"), "Lambda": follows}
+    expected = 0.5 * np.sqrt(draws["early"] * draws["late"]) / (0.125 + 0.333 + 0.01562 + 0.02)
+    assert reproduction_numbers(m, params, draws, at=2000) == approx(expected.to_numpy())
+
+
+def test_draws_with_no_r0_are_marked(sir):
+    with pytest.warns(hc.HivctlWarning, match="1 of 2 draws"):
+        found = reproduction_numbers(sir, None, pd.DataFrame({"gamma": [0.1, 0]}))
+    assert found == approx([5, np.nan], nan_ok=True)
+
+
+def test_intervals_over_a_posterior(closed_sirs):
+    beta = np.linspace(1e-4, 6e-4, 201)
+    fit = SimpleNamespace(model=closed_sirs, params={}, draws=pd.DataFrame({"beta": beta, "sd": 1}), converged=False)
+    a, r0 = hc.analyze(fit), 5000 * beta
+    assert a.r0 == approx(1.75)
+    assert a.intervals.loc["r0"].tolist() == approx(np.quantile(r0, [0.5, 0.025, 0.975]))
+    assert a.posterior["endemic prevalence"].to_numpy() == approx((1 - 1 / r0).clip(0) / 3, abs=1e-9)
+    assert a.intervals.loc["elasticity to gamma"].tolist() == approx([-1, -1, -1])
+    assert "not converged" in a.notes[0]
+    assert hc.analyze(fit, {"gamma": 0.4}).intervals.loc["r0", "median"] == approx(0.875)
+
+
+def test_effective_r_falls_with_the_susceptible_and_follows_a_curve(sir):
+    params = {"u": hc.Curve([0, 10], [0, 0.5], "step")}
+    table = hc.simulate(sir, 40, params, outputs=["u"]).table
+    assert hc.analyze(sir, params, at=0).effective(40).to_numpy() == approx((2 * table["S"] * (1 - table["u"])).values)
+
+
+@pytest.mark.parametrize("name", ["host_vector", "leaky_vaccine", "capped_treatment", "cascade", "sia-births"])
+def test_effective_r_is_r0_without_infection_and_one_at_endemic_states(request, name):
+    m = hc.models.get(name) if name in hc.models.names() else request.getfixturevalue(name)
+    a, system = hc.analyze(m), System(m)
+    states = [list(e.state.values()) for e in a.equilibria]
+    expected = approx([a.r0] + [1] * (len(states) - 1))
+    assert effective_numbers(system, states, 0.0) == expected
+    symbolic = ca.Function("r", [system.x], [effective_number(system)])
+    assert [float(symbolic(x)) for x in states] == expected
