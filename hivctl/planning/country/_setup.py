@@ -18,7 +18,7 @@ from hivctl.dynamics import Curve, Model, Params, System
 # Years after the data at which future transmission has a knot.
 FUTURE = (3, 6, 10, 15, 20, 30, 40)
 # Standard deviation of a year's change in log transmission, within the data and after them.
-TRANSMISSION_STEP, FUTURE_STEP = 0.15, 0.10
+TRANSMISSION_STEP, FUTURE_STEP = 0.15, 0.07
 # No programme reaches anyone before the first of these years. Its curve takes over in the second.
 ONSET = (1996, 2000)
 _AIDS_AT_START = 0.05

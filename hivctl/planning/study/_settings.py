@@ -4,6 +4,7 @@ from typing import Any
 
 from pydantic import BaseModel, ConfigDict, Field, ValidationError
 
+from hivctl.base import InputError, unknown
 from hivctl.planning.plan import PlanSettings, input_error
 
 FORMAT_VERSION = 1
@@ -51,6 +52,11 @@ class Study(_Table):
 
 def parse_study(content: dict[str, Any]) -> Study:
     """A study from plain values, or an InputError."""
+    for key in content.keys() - Study.model_fields.keys():
+        for name, table in (("data", DataSettings), ("fit", FitSettings), ("plan", PlanSettings)):
+            if key in table.model_fields:
+                raise InputError(f"{key} belongs in another table. Move it below the line [{name}].")
+        raise unknown("key", key, Study.model_fields)
     try:
         return Study.model_validate(content)
     except ValidationError as error:

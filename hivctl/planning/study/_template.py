@@ -31,6 +31,7 @@ _EXAMPLES = {
     "levers": ["prep", "testing"],
     "limits": {"testing": [1, 3]},
     "growth": 0.25,
+    "scale_up_years": 5,
     "costs": {"art": 120},
     "schedule": "my-schedule.csv",
     "seed": 1,
