@@ -98,8 +98,8 @@ class BatchSolver:
     def checked(self, sets: np.ndarray, tolerance: float, workers: int = 1) -> np.ndarray:
         """Solve each set within tolerance, judged against a step twice as long. NaN marks a failure.
 
-        Each round halves the step of the sets that are still rough. Threads run only finished kernels: building
-        one, like CVODES, is not thread-safe.
+        Each round halves the step of the sets that are still rough. Threads run only finished kernels, and
+        never CVODES, which is not thread-safe.
         """
         result, pending = np.empty((*self._shape, len(sets))).T, np.arange(len(sets))
 

@@ -27,7 +27,7 @@ _STATE, _TIME, _PARAMETERS = 1, 2, 4
 _WEIGHT, _REACH, _REFRESH, _COMMIT, _OBSERVE, _SLOT, _FIRST_VALUE = range(7)
 # Variables that fit in no register go on the stack, of which a thread may have only a megabyte.
 _MOST_VARIABLES = 8000
-# CasADi is not thread-safe, and a solve must be.
+# CasADi is not thread-safe, so threads take turns with it.
 _CASADI = Lock()
 
 
@@ -46,14 +46,19 @@ def integrator(x: ca.SX, t: ca.SX, p: ca.SX, start: ca.SX, rhs: ca.SX, outputs: 
 
     The result takes a grid and a mask of its observed points, and returns a function from parameter sets
     (set, parameter) to observations (set, time, output). The equations may jump at points of the grid.
-    That last function, alone, may be called from several threads at once.
+    Both functions may be called from several threads at once.
     """
     equations = _Equations(x, t, p, start, rhs, outputs)
     try:
         return _Compiled(equations).on_grid
     except UnsupportedError as reason:
         _jit.fall_back(reason)
-        return partial(_interpreted, equations)
+
+    def on_grid(grid: np.ndarray, observed: np.ndarray) -> Solve:
+        with _CASADI:
+            return _interpreted(equations, grid, observed)
+
+    return on_grid
 
 
 def _stage_times(grid: np.ndarray) -> np.ndarray:
@@ -112,7 +117,8 @@ class _Compiled:
         rows[:-1, 4, _COMMIT] = 1
         used = (rows[..., _WEIGHT] > 0) | ((rows[..., _OBSERVE] > 0) & observed[:, None])
         rows, times = rows[used], times[used]
-        values = self.clock(times[None]).full().T.reshape(len(times), len(self.tabulated))
+        with _CASADI:
+            values = self.clock(times[None]).full().T.reshape(len(times), len(self.tabulated))
         drivers = values[:, self.drives]
         with np.errstate(invalid="ignore"):
             scale = np.where(np.isfinite(drivers), np.abs(drivers), 0).max(axis=0)

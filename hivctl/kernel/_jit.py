@@ -35,8 +35,10 @@ def fall_back(reason: UnsupportedError) -> None:
 
 
 def columns(rows: np.ndarray, lanes: int) -> np.ndarray:
-    """`rows` transposed, with the last row repeated to fill the last vector."""
+    """`rows` transposed, with the last row repeated to fill the last vector. Copied only if it must be."""
     count = len(rows)
+    if not count % lanes and rows.flags.f_contiguous and rows.flags.aligned and rows.dtype == np.float64:
+        return rows.T
     result = aligned(rows.shape[1], -(-count // lanes) * lanes)
     result[:, :count] = rows.T
     result[:, count:] = rows[-1:].T

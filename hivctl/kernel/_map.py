@@ -20,10 +20,12 @@ def vectorize(symbols: ca.SX, results: ca.SX) -> Rows:
         _jit.fall_back(reason)
         apply = _interpreted(symbols, results)
 
+    inputs, width = symbols.numel(), results.numel()
+
     def checked(rows: np.ndarray) -> np.ndarray:
-        if rows.ndim != 2 or rows.shape[1] != symbols.numel():
-            raise ValueError(f"Expected {symbols.numel()} columns, not an array of shape {rows.shape}.")
-        return apply(rows) if len(rows) else np.empty((0, results.numel()))
+        if rows.ndim != 2 or rows.shape[1] != inputs:
+            raise ValueError(f"Expected {inputs} columns, not an array of shape {rows.shape}.")
+        return apply(rows) if len(rows) else np.empty((0, width))
 
     return checked
 

@@ -80,6 +80,13 @@ def test_any_number_of_rows_keeps_its_order(count):
     np.testing.assert_array_equal(run(x + y, np.arange(count), 1), np.arange(count) + 1)
 
 
+@pytest.mark.parametrize("kind", [np.float64, np.float32, np.int64, ">f8"])
+@pytest.mark.parametrize("order", "CF")
+def test_rows_may_have_any_layout_and_type(kind, order):
+    rows = np.array(np.arange(32).reshape(16, 2), kind, order=order)
+    np.testing.assert_array_equal(vectorize(XY, x - 2 * y)(rows)[:, 0], rows @ [1, -2])
+
+
 def test_an_unsupported_operation_falls_back_and_says_so():
     with pytest.warns(hc.HivctlWarning, match="erfinv"):
         assert run(ca.erfinv(x), [0.5])[0] == pytest.approx(0.4769362762044699)
