@@ -1,0 +1,1 @@
+"""The same problems, written as users of other tools would write them."""

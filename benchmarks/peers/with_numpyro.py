@@ -1,0 +1,55 @@
+"""NumPyro's NUTS with a dense mass matrix, on Runge-Kutta steps that JAX differentiates."""
+
+import os
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from numpyro.infer import MCMC, NUTS
+
+from benchmarks.measure import timed
+from benchmarks.peers.cascade import Inputs
+from benchmarks.peers.posterior import log_posterior
+from benchmarks.peers.with_diffrax import outputs
+
+_WARM_UP, _DRAWS = 500, 2000
+# XLA then compiles the loop over steps whole, which makes a gradient about ten times as fast.
+os.environ["XLA_FLAGS"] = "--xla_backend_extra_options=xla_cpu_small_while_loop_byte_threshold=10000000"
+
+
+def _runge_kutta(steps: int, rhs: Callable[..., Any], start: Any) -> Any:
+    h = 1 / steps
+
+    def step(x: Any, t: Any) -> tuple[Any, None]:
+        k1 = jnp.stack(rhs(t, x))
+        k2 = jnp.stack(rhs(t + h / 2, x + h / 2 * k1))
+        k3 = jnp.stack(rhs(t + h / 2, x + h / 2 * k2))
+        k4 = jnp.stack(rhs(t + h, x + h * k3))
+        return x + h / 6 * (k1 + 2 * k2 + 2 * k3 + k4), None
+
+    return tuple(jax.lax.scan(step, jnp.stack(start), h * np.arange(steps))[0])
+
+
+def sample(inputs: Inputs, terms: tuple[Any, Any], steps: int, peak: np.ndarray, points: np.ndarray) -> dict[str, Any]:
+    """One chain, and the log density at some posterior `points`, whose covariance is the first mass matrix."""
+    density = log_posterior(jnp, jax.scipy.special, partial(outputs, inputs, partial(_runge_kutta, steps)), *terms)
+
+    def chain(key: Any) -> tuple[Any, Any]:
+        nuts = NUTS(potential_fn=lambda logs: -density(logs), dense_mass=True, inverse_mass_matrix=jnp.cov(points.T))
+        mcmc = MCMC(nuts, num_warmup=_WARM_UP, num_samples=_DRAWS, progress_bar=False)
+        mcmc.run(key, init_params=jnp.array(peak), extra_fields=["num_steps"])
+        return mcmc.get_samples(), mcmc.get_extra_fields()["num_steps"].sum()
+
+    key = jax.random.PRNGKey(1)
+    compiled, compiling = timed(lambda: jax.jit(chain).lower(key).compile())
+    (draws, gradients), seconds = timed(lambda: jax.block_until_ready(compiled(key)))
+    return {
+        "chain": np.asarray(draws)[:, None],
+        "gradients": int(gradients),
+        "seconds": seconds,
+        "compiling": compiling,
+        "densities": np.asarray(jax.jit(jax.vmap(density))(points)),
+    }

@@ -1,0 +1,39 @@
+"""SciPy's odeint, on plain Python floats, which are faster than arrays at this size."""
+
+from collections.abc import Callable
+from math import exp
+
+import numpy as np
+from scipy.integrate import odeint
+
+from benchmarks.peers.cascade import Inputs, equations
+
+SETTINGS = [10 ** (-k / 2) for k in range(9, 22)]
+COMPILES = False
+
+
+def describe(tolerance: float) -> str:
+    return f"rtol {tolerance:.0e}"
+
+
+def solver(inputs: Inputs, tolerance: float) -> Callable[[np.ndarray], np.ndarray]:
+    slopes, onset, growth = equations(inputs.constants), inputs.onset.tolist(), inputs.growth.tolist()
+    years, last = np.arange(len(onset), dtype=float), len(growth) - 1
+
+    def rhs(x: np.ndarray, t: float, logs: list[list[float]], progression: float) -> tuple[float, ...]:
+        year = min(int(t), last)
+        (a, b, c, d), (e, f, g, h), new = logs[year], logs[year + 1], t - year
+        old = 1 - new
+        on = old * onset[year] + new * onset[year + 1]
+        rates = exp(old * a + new * e), exp(old * b + new * f), on * exp(old * c + new * g), on * exp(old * d + new * h)
+        return slopes(x.tolist(), rates, progression, growth[year])
+
+    def solve(sets: np.ndarray) -> np.ndarray:
+        starts, logs, progression = inputs.prepare(np, sets)
+        paths = [
+            odeint(rhs, start, years, tuple(args), rtol=tolerance, atol=1e3 * tolerance)
+            for start, *args in zip(starts, logs.tolist(), progression.tolist(), strict=True)
+        ]
+        return inputs.observe(np, np.array(paths), logs)
+
+    return solve
