@@ -52,7 +52,7 @@ def adapt(mixture: Mixture, pool: Pool, geometry: Geometry) -> Mixture:
     covered = log_sum(terms)
     usual = np.average(log_density - covered, weights=weights)
     spread = np.cov(points.T, aweights=weights, bias=True) + np.tensordot(mixture.weights, mixture.covariances, 1) / 100
-    for _ in range(min(_BIRTHS, _MOST_COMPONENTS - len(terms))):
+    for _ in range(min(_BIRTHS, max(_MOST_COMPONENTS, 400 // points.shape[1]) - len(terms))):
         worst = np.argmax(log_density - covered)
         if log_density[worst] - covered[worst] < usual + np.log(_SHORTFALL):
             break
@@ -60,6 +60,19 @@ def adapt(mixture: Mixture, pool: Pool, geometry: Geometry) -> Mixture:
         terms, covered = np.concatenate([terms, term]), np.logaddexp(covered, term[0])
         covered[worst] = max(covered[worst], log_density[worst] - usual)
     return _refit(points, weights * np.exp(terms - log_sum(terms)), geometry)
+
+
+def extend(mixture: Mixture, pool: Pool, scouts: tuple[np.ndarray, np.ndarray], geometry: Geometry) -> Mixture:
+    """Add a component at each scout (points, log density) that found plausible ground which the mixture misses."""
+    (points, heights), weights = scouts, pool.weights()
+    usual = np.average(pool.log_density - mixture.log_density(pool.points), weights=weights)
+    lowest = np.quantile(pool.log_density, 0.001, weights=weights, method="inverted_cdf")
+    found = points[(heights > lowest) & (heights - mixture.log_density(points) > usual + np.log(_SHORTFALL))]
+    if not len(found):
+        return mixture
+    shares = np.append(mixture.weights, np.full(len(found), _NEWBORN_WEIGHT))
+    covariances = np.concatenate([mixture.covariances, invert(geometry(found)[1])])
+    return Mixture(shares / shares.sum(), np.concatenate([mixture.centres, found]), covariances)
 
 
 def _newborn(point: np.ndarray, spread: np.ndarray, geometry: Geometry) -> Mixture:
@@ -77,7 +90,8 @@ def _refit(points: np.ndarray, shares: np.ndarray, geometry: Geometry) -> Mixtur
     shares = shares / masses[:, None]
     centres, draws = shares @ points, 1 / (shares**2).sum(axis=1)
     covariances = invert(geometry(centres)[1])
-    for k, trust in enumerate(draws / (draws + _DRAWS_PER_DIMENSION * points.shape[1])):
+    evidence = draws / (_DRAWS_PER_DIMENSION * points.shape[1])
+    for k, trust in enumerate(1 - 1 / (1 + evidence + evidence**2)):
         near = shares[k] > 0.05 / len(points)
         offsets = (points[near] - centres[k]) * np.sqrt(shares[k, near, None])
         covariances[k] += trust * (offsets.T @ offsets - covariances[k])

@@ -32,7 +32,7 @@ def _encode(value: Any, module: ModuleType) -> Any:
     if not isinstance(value, Setting):
         return plain(value)
     kind: Any = type(value)
-    if getattr(module, kind.__name__, None) is not kind:
+    if kind.__module__ != module.__name__:
         raise InputError(f"{kind.__name__} is not one of hivctl's own kinds, so a fit that uses it cannot be stored.")
     settings = {field.name: _encode(getattr(value, field.name), module) for field in dataclasses.fields(kind)}
     return {"kind": kind.__name__} | settings

@@ -42,14 +42,21 @@ class Landscape:
         _, slopes, curvatures = self._derivatives(points)
         return slopes @ self._unit, self._unit.T @ curvatures @ self._unit
 
-    def climb(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def scout(self, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
+        """Points and heights all along the ridges: prior draws, moved only in the directions that the data fix."""
+        starts = rng.choice(self._prior, max(8, 512 // (len(self._root) + len(_DAMPINGS))), replace=False)
+        return self.climb(starts, 16, least_damping=50)
+
+    def climb(
+        self, points: np.ndarray, steps: int = _ITERATIONS, least_damping: float = 0
+    ) -> tuple[np.ndarray, np.ndarray]:
         """The peak above each point, and its height. Each step tries several dampings in one batch."""
         points, heights = points.copy(), np.empty(len(points))
         damping, active = np.full(len(points), 100.0), np.arange(len(points))
-        for _ in range(_ITERATIONS):
+        for _ in range(steps):
             heights[active], slopes, curvatures = self._derivatives(points[active])
             stiffness, axes = np.linalg.eigh(curvatures)
-            dampings = damping[active, None] * _DAMPINGS
+            dampings = damping[active, None] * _DAMPINGS + least_damping
             along = (slopes[:, None] @ axes) / (stiffness.clip(1)[:, None] + dampings[..., None])
             trials = points[active, None] + along @ axes.mT @ self._root.T
             reached = self.posterior.evaluate(np.concatenate(trials))[0].reshape(dampings.shape)

@@ -33,7 +33,7 @@ class Observer:
         keys = list(dict.fromkeys((one.name, bool(one.period)) for one in series))
         self.solver = BatchSolver(system, [Total(name) if summed else name for name, summed in keys], times, start)
         self._places = [
-            (keys.index((one.name, bool(one.period))), *np.searchsorted(times, edge), one.period)
+            (keys.index((one.name, bool(one.period))), np.searchsorted(times, edge), one.period)
             for one, edge in zip(series, edges, strict=True)
         ]
 
@@ -42,5 +42,5 @@ class Observer:
         table = solved.transpose(2, 1, 0)
         return [
             table[output, ends] - table[output, starts] if period else table[output, ends]
-            for output, ends, starts, period in self._places
+            for output, (ends, starts), period in self._places
         ]

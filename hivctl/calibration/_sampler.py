@@ -3,7 +3,7 @@
 import numpy as np
 
 from hivctl.base import SolverError
-from hivctl.calibration._adapt import Pool, adapt
+from hivctl.calibration._adapt import Pool, adapt, extend
 from hivctl.calibration._diagnostics import R_HAT_LIMIT, diagnose, passes, rough_diagnosis
 from hivctl.calibration._mixture import Mixture, log_sum
 from hivctl.calibration._modes import Landscape
@@ -11,8 +11,14 @@ from hivctl.calibration._moves import DifferentialMove, Ensemble, IndependenceMo
 from hivctl.calibration._posterior import Posterior
 from hivctl.calibration._state import State
 
-_MOST_ADAPTATIONS = 10
+_LEAST_ADAPTATIONS, _MOST_ADAPTATIONS, _MOST_DRAWS = 3, 10, 8000
+# Warm-up may end once no proposal of a round has this many times the mean weight.
+_HEAVY = 20
+# With more names than this, scouts are sent only after a mixture has failed.
+_CHEAP_TO_SCOUT = 8
 _BURN_IN, _CHUNK, _MOVES_PER_STEP = 4, 32, 2
+# A mixture is given up if an effective draw takes a walker more steps than this. Each later one is allowed more.
+_MEMORY, _READAPTATIONS = 4, 4
 _BATCH, _MOST_TRIES = 2048, 16
 _MOST_ROWS, _LEAST_KEPT_STEPS = 10_000, 300
 # The share of the posterior that may lie where the solver gives up.
@@ -27,7 +33,6 @@ class Sampler:
         self.walkers, self.min_ess, self.max_steps = walkers, min_ess, max_steps
         self.landscape = Landscape(posterior, np.random.default_rng([state.seed, 0]))
         self._size = len(posterior.space.names)
-        self._draws = min(500 + 100 * self._size, 8000)
         if state.round:
             posterior.stepper.floor, posterior.stepper.ceiling = state.floor, state.ceiling
 
@@ -47,6 +52,11 @@ class Sampler:
     @pool.setter
     def pool(self, pool: Pool) -> None:
         self.state.pool_points, self.state.pool_density, self.state.pool_weights = pool
+
+    @property
+    def _draws(self) -> int:
+        """In a round of warm-up. A posterior that has already beaten one mixture gets more."""
+        return min((500 + 100 * self._size) * 2**self.state.attempt, _MOST_DRAWS)
 
     def advance(self) -> str:
         """Returns a line that says where things stand."""
@@ -82,20 +92,26 @@ class Sampler:
         self.mixture = adapt(mixture, self.pool, self.landscape.geometry)
         s.adaptations += 1
         weights = np.exp(fresh.log_weights - log_sum(fresh.log_weights))
-        settled = (s.adaptations >= 3 and weights.max() * len(weights) < 20) or s.adaptations >= _MOST_ADAPTATIONS
+        even = s.adaptations >= _LEAST_ADAPTATIONS and weights.max() < _HEAVY * weights.mean()
+        settled = even or s.adaptations >= _MOST_ADAPTATIONS
+        if not settled and self._size <= _CHEAP_TO_SCOUT:
+            self._scout(rng)
         failing = s.failures - s.checked_failures > 0.02 * (s.solves - s.checked_solves)
         if settled or failing:
             if not self._step_is_sound(self._resample(64, rng)):
                 s.adaptations = 1
             elif settled:
                 self._freeze(weights, rng)
-        return f"warming up, round {s.round - 1}"
+        return f"warming up: a proposal of {len(s.weights)} parts"
+
+    def _scout(self, rng: np.random.Generator) -> None:
+        self.mixture = extend(self.mixture, self.pool, self.landscape.scout(rng), self.landscape.geometry)
 
     def _freeze(self, weights: np.ndarray, rng: np.random.Generator) -> None:
         """Try often enough that a walker seldom stays for a whole step. `weights` are those of fresh proposals."""
         s, count = self.state, len(weights)
         acceptance = (np.sort(weights) @ np.arange(2 * count - 1, 0, -2)) / count
-        s.tries = int(np.clip(round(1.6 * (1 + s.attempt / 2) / acceptance), 2, _MOST_TRIES))
+        s.tries = int(np.clip(round(1.8 * (1 + s.attempt / 2) / acceptance), 2, _MOST_TRIES))
         s.archive, s.walkers = self._resample(1000, rng), self._resample(self.walkers, rng)
         s.chain, s.log_density = np.empty((0, self.walkers, self._size)), np.empty((0, self.walkers))
         s.steps, s.thin, s.next_check = 0, 1, 0
@@ -112,14 +128,23 @@ class Sampler:
             s.diagnostics, s.next_check = diagnose(self.values()), round(1.2 * s.steps)
             r_hat, ess = s.diagnostics[0].max(), s.diagnostics[1:].min()
             if passes(s.diagnostics, self.min_ess) or s.steps >= allowed:
-                s.done = int(self._step_is_sound(s.walkers))
-                s.tries, s.adaptations = s.tries * s.done, 1
-                return f"sampled {s.steps} steps: R-hat {r_hat:.3f}, {ess:,.0f} effective draws"
+                return self._finish()
         # Walkers that need many steps to forget where they were have found a region that the mixture misses.
         memory = max(s.steps * self.walkers / max(ess, 1), s.steps * (r_hat - 1))
-        if s.steps >= 2 * _CHUNK and memory > 4 * 1.5**s.attempt and 3 * s.steps <= allowed:
-            s.attempt, s.discarded, s.tries, s.adaptations = s.attempt + 1, s.discarded + s.steps, 0, 6
+        if s.steps >= 2 * _CHUNK and memory > _MEMORY * 1.5**s.attempt and 3 * s.steps <= allowed:
+            s.attempt, s.discarded = s.attempt + 1, s.discarded + s.steps
+            s.tries, s.adaptations = 0, _MOST_ADAPTATIONS - _READAPTATIONS
+            self._scout(rng)
+            return "improving the proposal"
         return f"sampling, step {s.steps}: R-hat {r_hat:.3f}, about {ess:,.0f} of {self.min_ess:,} effective draws"
+
+    def _finish(self) -> str:
+        s = self.state
+        if not self._step_is_sound(s.walkers):
+            s.tries, s.adaptations = 0, 1
+            return "starting again with a finer step"
+        s.done = True
+        return f"sampled: R-hat {s.diagnostics[0].max():.3f}, {s.diagnostics[1:].min():,.0f} effective draws"
 
     def _walk(self, steps: int, rng: np.random.Generator) -> None:
         s, burn = self.state, 0 if self.state.steps else _BURN_IN

@@ -78,7 +78,9 @@ class Series:
         return self._first(count) if count else None
 
     def _first(self, count: int) -> "Series":
-        return Series(**vars(self) | {"values": np.where(np.arange(len(self)) < count, self.values, np.nan)})
+        arguments = dict(vars(self))
+        arguments["values"] = np.where(np.arange(len(self)) < count, self.values, np.nan)
+        return Series(**arguments)
 
     def _flags(self, given: np.ndarray) -> np.ndarray:
         blank = (flag if isinstance(flag, str | bool | np.bool_ | int) else "" for flag in given)

@@ -32,7 +32,7 @@ class State:
     thin: int = 1
     tries: int = 0  # Proposals a walker in each independence move; 0 during warm-up.
     next_check: int = 0
-    done: int = 0
+    done: bool = False
     floor: int = 0
     ceiling: int = 0
     solves: int = 0

@@ -28,7 +28,9 @@ class Stepper:
     def __init__(self, solver: BatchSolver, pool: Executor | None = None, threads: int = 1) -> None:
         self.solver, self._pool, self._threads = solver, pool, threads
         self._cells = max(solver.steps // solver.density, 1)
-        self.floor, self.ceiling = 2, 2 * _HEADROOM
+        self._finest = max(_MOST_STEPS // self._cells, 8)
+        self.floor = self.ceiling = 0
+        self._start_from(2)
 
     def __call__(self, sets: np.ndarray) -> np.ndarray:
         if not (density := self.floor):
@@ -37,7 +39,7 @@ class Stepper:
         coarse, pending = self._run(density // 2, sets), np.arange(len(sets))
         while (rough := relative_error(coarse, fine) > _AGREEMENT).any():
             pending, coarse, density = pending[rough], fine[rough], 2 * density
-            if density > (self.ceiling or _MOST_STEPS / self._cells):
+            if density > (self.ceiling or self._finest):
                 result[pending] = np.nan if self.ceiling else self.solver.at(0)(sets[pending])
                 break
             result[pending] = fine = self._run(density, sets[pending])
@@ -48,12 +50,11 @@ class Stepper:
         self.solver.density = 1
         self.solver.refine(typical, TOLERANCE)
         needed = self.solver.density
-        self.floor = needed and max(2, 2 ** int(np.log2(needed)))
-        self.ceiling = self._affordable(_HEADROOM * self.floor)
+        self._start_from(needed and max(2, 2 ** int(np.log2(needed))))
 
     def lift(self) -> None:
         """Go on to finer steps before giving a set up."""
-        self.ceiling = self._affordable(8 * self.ceiling)
+        self.ceiling = min(8 * self.ceiling, self._finest) if self.ceiling < self._finest else 0
 
     def verify(self, sets: np.ndarray) -> bool:
         """Compare a few sets with CVODES. If they differ, start from a finer step in future, and return False."""
@@ -64,8 +65,7 @@ class Stepper:
         errors = relative_error(self(sets), exact)[np.isfinite(exact).all(axis=(1, 2))]
         if (errors <= _AGREEMENT).all():
             return True
-        self.floor = self._affordable(4 * self.floor)
-        self.ceiling = self._affordable(_HEADROOM * self.floor)
+        self._start_from(4 * self.floor)
         return False
 
     def _run(self, density: int, sets: np.ndarray) -> np.ndarray:
@@ -77,5 +77,6 @@ class Stepper:
         solved = (self._pool.map if self._pool else map)(solve, np.array_split(sets, parts))
         return np.concatenate([part.transpose(1, 2, 0) for part in solved], axis=2).transpose(2, 0, 1)
 
-    def _affordable(self, density: int) -> int:
-        return density if density <= 8 or density * self._cells <= _MOST_STEPS else 0
+    def _start_from(self, density: int) -> None:
+        self.floor = density if density <= self._finest else 0
+        self.ceiling = min(_HEADROOM * self.floor, self._finest)

@@ -156,3 +156,22 @@ def test_a_misfit_and_a_conflict_with_the_prior_are_reported(line):
         "The model does not follow x",
         "The data conflict with the prior o",
     ]
+
+
+def test_both_arms_of_a_thin_hyperbola_are_found():
+    """With a b = 1 and flat priors, log a is uniform. The arms end where the priors do, far from the peak."""
+    series = hc.Series("y", [0], [1], noise.Normal(0.01))
+    fit = hc.fit(formula(lambda a, b: a * b, "a", "b"), series, dict.fromkeys("ab", priors.Uniform(0, 10)), seed=1)
+    assert fit.converged
+    assert stats.kstest(np.log10(fit.draws["a"]), stats.uniform(-1, 2).cdf).statistic < 0.03
+
+
+def test_a_pulse_that_the_first_steps_all_miss_is_found_by_cvodes():
+    """Two coarse Runge-Kutta solutions agree that nothing happens, as neither looks inside the pulse."""
+    m = hc.Model("pulse")
+    pulse = ca.exp(-0.5 * ((m.t - 0.508) / 0.0008) ** 2) / (0.0008 * np.sqrt(2 * np.pi))
+    x = m.compartment("x", 0)
+    m.flow(None, x, m.parameter("a", 1.0) * pulse)
+    m.flow(None, m.compartment("clock", 0), ca.sin(3000 * m.t) ** 2)  # Keeps CVODES' own steps short.
+    fit = hc.fit(m, hc.Series("x", [1], [2], noise.Normal(0.1)), {"a": priors.Normal(0, 1)}, seed=1)
+    assert_moments(fit.draws["a"], 200 / 101, 101**-0.5)
