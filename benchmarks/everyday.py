@@ -4,6 +4,7 @@ import os
 import subprocess
 import sys
 import tempfile
+import time
 from collections.abc import Iterator
 
 import hivctl as hc
@@ -27,9 +28,10 @@ def _command(*arguments: str) -> tuple[float, float]:
     """Seconds and peak MB. A child's figure for memory starts from its parent's, so this process stays small."""
     command = [sys.executable, "-m", "hivctl", *arguments]
     with tempfile.TemporaryDirectory() as folder, tempfile.TemporaryFile("w+") as log:
-        (_, status, usage), seconds = timed(
-            lambda: os.wait4((process := subprocess.Popen(command, cwd=folder, stdout=log, stderr=log)).pid, 0)
-        )
+        began = time.perf_counter()
+        with subprocess.Popen(command, cwd=folder, stdout=log, stderr=log) as process:
+            _, status, usage = os.wait4(process.pid, 0)
+        seconds = time.perf_counter() - began
         if status:
             log.seek(0)
             raise AssertionError(f"hivctl {' '.join(arguments)} failed:\n{log.read()}")

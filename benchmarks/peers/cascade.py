@@ -51,6 +51,7 @@ def equations(constants: dict[str, float], maximum: Callable[..., Any] = max) ->
     """The right-hand side, with the constants built in."""
     risk, on_art, share = (constants[k] for k in ("relative_risk", "art_infectiousness", "high_risk_share"))
     dropout, failure, death, down = (constants[k] for k in ("dropout", "art_failure", "aids_death", "turnover"))
+    linkage, art_death = constants["aids_linkage"], constants["art_death"]
     up = down * share / (1 - share)
 
     def slopes(x: Any, rates: Any, progression: Any, growth: Any) -> tuple[Any, ...]:
@@ -59,9 +60,10 @@ def equations(constants: dict[str, float], maximum: Callable[..., Any] = max) ->
         high = S_H + U_H + D_H + T_H
         N = S_L + U_L + D_L + T_L + A + high
         foi = beta * (U_L + D_L + on_art * T_L + A + risk * (U_H + D_H + on_art * T_H)) / (N + (risk - 1) * high)
-        recruits = maximum(0.0, (growth + mu) * N + death * A)
+        recruits = maximum(0.0, (growth + mu) * N + death * A + art_death * (T_L + T_H))
         S, U, D, T = down * S_H - up * S_L, down * U_H - up * U_L, down * D_H - up * D_L, down * T_H - up * T_L
-        leave_U, leave_D, leave_T = testing + progression + mu, treatment + progression + mu, dropout + failure + mu
+        leave_U, leave_D = testing + progression + mu, treatment + progression + mu
+        leave_T, late = dropout + failure + art_death + mu, linkage * treatment
         return (
             (1 - share) * recruits - (foi + mu) * S_L + S,
             share * recruits - (risk * foi + mu) * S_H - S,
@@ -69,9 +71,9 @@ def equations(constants: dict[str, float], maximum: Callable[..., Any] = max) ->
             risk * foi * S_H - leave_U * U_H - U,
             testing * U_L + dropout * T_L - leave_D * D_L + D,
             testing * U_H + dropout * T_H - leave_D * D_H - D,
-            treatment * (D_L + A) - leave_T * T_L + T,
+            treatment * D_L + late * A - leave_T * T_L + T,
             treatment * D_H - leave_T * T_H - T,
-            progression * (U_L + U_H + D_L + D_H) + failure * (T_L + T_H) - (treatment + death + mu) * A,
+            progression * (U_L + U_H + D_L + D_H) + failure * (T_L + T_H) - (late + death + mu) * A,
         )
 
     return slopes

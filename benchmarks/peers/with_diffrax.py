@@ -3,6 +3,7 @@
 A constant step and a tuple for the state are about three times as fast here as an adaptive step and an array.
 """
 
+import os
 from collections.abc import Callable
 from typing import Any
 
@@ -15,6 +16,8 @@ from benchmarks.peers.cascade import Inputs, equations
 
 SETTINGS = range(3, 13)
 COMPILES = True
+# XLA then compiles a loop over steps whole, which makes the gradient for NUTS about ten times as fast.
+os.environ["XLA_FLAGS"] = "--xla_backend_extra_options=xla_cpu_small_while_loop_byte_threshold=100000000"
 
 # Takes the slopes as a function of (time in the year, state) and the state, and gives the state a year later.
 Year = Callable[[Callable[..., Any], Any], Any]

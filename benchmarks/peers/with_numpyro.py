@@ -1,6 +1,5 @@
 """NumPyro's NUTS with a dense mass matrix, on Runge-Kutta steps that JAX differentiates."""
 
-import os
 from collections.abc import Callable
 from functools import partial
 from typing import Any
@@ -16,8 +15,6 @@ from benchmarks.peers.posterior import log_posterior
 from benchmarks.peers.with_diffrax import outputs
 
 _WARM_UP, _DRAWS = 500, 2000
-# XLA then compiles the loop over steps whole, which makes a gradient about ten times as fast.
-os.environ["XLA_FLAGS"] = "--xla_backend_extra_options=xla_cpu_small_while_loop_byte_threshold=10000000"
 
 
 def _runge_kutta(steps: int, rhs: Callable[..., Any], start: Any) -> Any:
