@@ -55,7 +55,7 @@ class BatchSolver:
         first = ca.substitute(x0, system.t, ca.SX(start))
         self._on_grid = integrator(x, system.t, system.p, first, rhs, observed)
         self._solvers: dict[int, Solve] = {}
-        self._references: dict[float, Solve] = {}
+        self._quick: dict[float, Solve] = {}
 
     def __call__(self, sets: np.ndarray) -> np.ndarray:
         return self.at(self.density)(sets)
@@ -84,7 +84,7 @@ class BatchSolver:
             error, worst = errors.max(), [errors.argmax()]
             # While the error is too large but falling fast, the slow second opinion would change nothing.
             if not tolerance < error < before / 2:
-                exact = self._reference(tolerance)(sets[worst])
+                exact = self._second_opinion(sets[worst], found[worst], tolerance)
                 if not np.isfinite(exact).all():
                     sets = np.delete(sets, worst, axis=0)
                     continue
@@ -119,11 +119,13 @@ class BatchSolver:
             result[pending] = self.at(0)(sets[pending])
         return result
 
-    def _reference(self, tolerance: float) -> Solve:
-        """CVODES, just tight enough to be the judge of `tolerance`."""
-        if tolerance not in self._references:
-            self._references[tolerance] = self._cvodes(max(TIGHTEST, 1e-3 * tolerance))
-        return self._references[tolerance]
+    def _second_opinion(self, sets: np.ndarray, found: np.ndarray, tolerance: float) -> np.ndarray:
+        """CVODES's solution. A quick one is enough to confirm `found`, but may drift too far to contradict it."""
+        if tolerance not in self._quick:
+            self._quick[tolerance] = self._cvodes(max(TIGHTEST, 1e-3 * tolerance))
+        quick = self._quick[tolerance](sets)
+        contradicts = tolerance < relative_error(found, quick).max() < np.inf
+        return self.at(0)(sets) if contradicts else quick
 
     def _affordable(self, density: int) -> int:
         return density if density <= 4 or density * self._cells.sum() <= _MOST_STEPS else 0

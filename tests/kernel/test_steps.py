@@ -69,3 +69,14 @@ def test_cvodes_catches_a_bump_that_both_steps_miss():
     m.flow(x, None, 0.1 * ca.sin(4 * np.pi * m.t) ** 2 * x)
     found = hc.ensemble(m, {"x": [1.0]}, times=[16])["x"].item()
     assert found == pytest.approx(np.exp(-0.8), rel=2e-6)
+
+
+def test_the_drift_of_a_quick_cvodes_check_is_not_blamed_on_the_kernel():
+    m = hc.Model()
+    prey, hunters = m.compartment("prey", 3.0), m.compartment("hunters", 1.0)
+    m.flow(None, prey, prey)
+    m.flow(prey, hunters, prey * hunters)
+    m.flow(hunters, None, hunters)
+    solver = BatchSolver(System(m), ["prey"], np.arange(1.0, 301), 0.0)
+    assert 0 < solver.refine(np.empty((1, 0)), 1e-3) <= 1e-3
+    assert 0 < solver.steps < 10_000
