@@ -1,5 +1,6 @@
 """The table of commands, and the one place where errors become messages and exit statuses."""
 
+import io
 import sys
 import warnings
 from typing import Annotated
@@ -55,6 +56,8 @@ def _root(
 
 def main(arguments: list[str] | None = None) -> None:
     """Run the command line. Always ends by raising SystemExit."""
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(errors="backslashreplace")  # A name that the terminal cannot show is no error.
     with warnings.catch_warnings():
         warnings.simplefilter("default", HivctlWarning)
         warnings.showwarning = lambda message, *_, **__: note(f"Warning: {message}")
