@@ -161,7 +161,7 @@ class Sweep:
         ]
         rows = np.concatenate(parts, axis=1).transpose(0, 2, 1).reshape(len(read) * count, -1)
         found = self._kernel.levels(rows).T.reshape(-1, len(read), count)
-        used = self._level_weights.any(axis=0)[..., None]
+        used = np.abs(self._level_weights).sum(axis=0)[..., None] > 0
         self._levels = np.where(used, found[:levels], 0)
         self._gradients = np.where(used[:, None], found[levels:].reshape(levels, self._head, -1, count), 0)
         return np.tensordot(self._level_weights, self._levels, 2)

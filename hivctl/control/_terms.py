@@ -3,13 +3,13 @@
 import math
 import numbers
 from dataclasses import dataclass, replace
-from typing import Any, Literal
+from typing import Any, Literal, TypeAlias
 
 import casadi as ca
 
 from hivctl.base import InputError, check_number
 
-Quantity = ca.SX | str | float
+Quantity: TypeAlias = ca.SX | str | float
 
 
 @dataclass(frozen=True, eq=False)
@@ -136,7 +136,7 @@ def always(condition: ca.SX, *, start: float | None = None, until: float | None 
 def _quantity(value: Any) -> Quantity:
     if not isinstance(value, ca.SX | str | numbers.Real):
         raise InputError(f"Expected an expression of the model's symbols or the name of an output, not {value!r}.")
-    return value  # type: ignore[return-value]
+    return value
 
 
 def _number(value: Any) -> float:

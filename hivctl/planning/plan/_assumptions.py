@@ -40,6 +40,7 @@ def assumptions(planner: Planner) -> pd.DataFrame:
     after = f"Programmes return to the status quo. Health counts to {dates.until}, and any added cost is {later}"
     weights = f"{_economy.ON_ART} on ART, {_economy.UNTREATED} untreated, {_economy.AIDS} with AIDS"
     rows += [
+        ("Fastest status-quo diagnosis or linkage", f"{_levers.FASTEST:g} a year, a wait of one month", _ASSUMED),
         ("Shape of the schedule", shape, _SETTING),
         ("After the plan", after, _SETTING),
         ("Discount rate", f"{100 * settings.discount:g}% a year, for money and health", _SETTING),

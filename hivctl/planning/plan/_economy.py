@@ -3,6 +3,7 @@
 import math
 from collections.abc import Mapping
 from dataclasses import dataclass
+from typing import Any
 
 import casadi as ca
 
@@ -97,7 +98,8 @@ class Economy:
         self.inputs: dict[str, float] = {}
         self.renamed: dict[str, str] = {}
         self.prices: dict[str, UnitCost] = {}
-        self._costs, self._derived = costs, derived_outputs(model) | model.outputs
+        self._costs = costs
+        self._derived: dict[str, Any] = derived_outputs(model) | model.outputs
         self._discount = ca.exp(-math.log1p(settings.discount) * (model.t - dates.start))
         self._lost, self._efforts = self._add_shock(), ca.SX(0)
         treated = self._derived.get("on_art", OUTSIDE_COVERAGE * self._derived["plhiv"])

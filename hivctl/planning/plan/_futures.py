@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 
+import casadi as ca
 import numpy as np
 import pandas as pd
 
@@ -10,7 +11,7 @@ from hivctl.control import Term
 from hivctl.dynamics import BatchSolver, Curve, System, Total
 from hivctl.planning.country import CountryFit
 from hivctl.planning.plan._economy import Calendar, Economy, key
-from hivctl.planning.plan._levers import HEADROOM, people
+from hivctl.planning.plan._levers import FASTEST, HEADROOM, people
 from hivctl.planning.plan._settings import PlanSettings
 
 TOLERANCE = 1e-4
@@ -59,9 +60,21 @@ class Projector:
         return Run(self._solver.checked(sets, TOLERANCE), self._times, self._names)
 
 
-def present(fit: CountryFit, draws: pd.DataFrame, settings: PlanSettings, dates: Calendar) -> pd.DataFrame:
+def capped(fit: CountryFit, draws: pd.DataFrame) -> System:
+    """The fitted model, with a ceiling on its rates of testing and linkage."""
+    model, params = fit.model.copy(), dict(fit.params)
+    for lever in HEADROOM:
+        if (name := model.roles.levers.get(lever)) and name not in draws:
+            fitted = model.parameter(key(f"fitted_{name}"), params.get(name, model.parameters[name].value))
+            params[name] = ca.fmin(fitted, FASTEST)
+    return System(model, params, list(draws))
+
+
+def present(
+    fit: CountryFit, system: System, draws: pd.DataFrame, settings: PlanSettings, dates: Calendar
+) -> pd.DataFrame:
     """How things stand in each draw when the plan begins: the state, and the rates that plans are measured from."""
-    model, system = fit.model, System(fit.model, fit.params, list(draws))
+    model = system.model
     baseline = (settings.targets and settings.targets.baseline_year) or fit.last_year
     if baseline < fit.start:
         raise InputError(f"targets.baseline_year must be {fit.start:g} or later, when the fit begins.")

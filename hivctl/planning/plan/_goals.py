@@ -83,7 +83,7 @@ class Accounts:
             return []
         if not settings.yearly:
             return self.total(
-                float(np.sum(settings.amount if multiples is None else np.multiply(multiples, self.usual)))
+                np.asarray(settings.amount if multiples is None else self.usual * np.asarray(multiples)).item()
             )
         usual = np.array([self.status_quo.term(year).mean() for year in self._years])
         if multiples is not None:

@@ -36,6 +36,8 @@ LEVERS = {
 _MAIN = ("prep", "testing", "treatment")
 # The most that any effort can add to the yearly rate of diagnosis, and of starting or returning to ART.
 HEADROOM = {"testing": 1.0, "treatment": 2.0}
+# A wait of under a month counts as a month. Data cannot tell faster rates apart, and they make a model stiff.
+FASTEST = 12.0
 # At full level: the yearly rate of starting PrEP; the share covered, where a model has PrEP or condoms as a
 # share; and the share of drop-out that adherence support prevents.
 PREP_RATE, COVERAGE, RETAINED = 0.5, 0.3, 0.5

@@ -11,7 +11,7 @@ from hivctl.base import SolverError
 from hivctl.control import Constraint, DrawSolution, Problem, collocate, optimize_draws, statistic, tail_mean
 from hivctl.planning.country import CountryFit
 from hivctl.planning.plan._economy import Economy, calendar, key, prices
-from hivctl.planning.plan._futures import Projector, Run, present
+from hivctl.planning.plan._futures import Projector, Run, capped, present
 from hivctl.planning.plan._goals import Accounts, Goal
 from hivctl.planning.plan._levers import HEADROOM, LEVERS, growth_limit
 from hivctl.planning.plan._sampling import halves, strata
@@ -44,10 +44,11 @@ class Planner:
         self.settings, self.dates = settings, calendar(settings, fit.last_year)
         count = 2 * max(settings.report_draws, 2 * settings.draws)
         draws = pd.concat([fit.futures(count, seed=settings.seed), fit.best.to_frame().T], ignore_index=True)
-        now = present(fit, draws, settings, self.dates)
+        system = capped(fit, draws)
+        now = present(fit, system, draws, settings, self.dates)
         rates = {name: float(now[key(name)].median()) for name in HEADROOM if key(name) in now}
         self.economy = economy = Economy(
-            fit.model, fit.params, settings, self.dates, prices(settings, fit.data.iso3), rates
+            system.model, system.params, settings, self.dates, prices(settings, fit.data.iso3), rates
         )
         inputs = {name: now.get(name, value) for name, value in economy.inputs.items()}
         draws = draws.rename(columns=economy.renamed).assign(**now[list(fit.model.compartments)], **inputs)
