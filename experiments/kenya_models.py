@@ -32,6 +32,6 @@ figure.savefig(out / "fits.png", dpi=120)
 
 table = pd.DataFrame({name: 100 * fit.agreement["rmse_of_peak"] for name, fit in fits.items()}).T.round(1)
 table["converged"] = [fit.converged for fit in fits.values()]
-table["follows the data"] = [not any("cannot follow" in line for line in fit.warnings) for fit in fits.values()]
+table["follows the data"] = [not any("does not follow" in line for line in fit.warnings) for fit in fits.values()]
 table.to_csv(out / "agreement.csv")
 print(f"RMSE as a percentage of each series' peak:\n{table.to_string()}")

@@ -26,6 +26,7 @@ def fit_page(fit: CountryFit) -> Page:
     latest = fit.trajectories[fit.trajectories["year"] == fit.last_year].set_index("output")
     shown = [name for name in ("prevalence", "incidence", "art_coverage", "plhiv") if name in latest.index]
     page.cards(_card(name, latest.loc[name]) for name in shown)
+    page.alert("Read with care", fit.warnings, severe=False)
     describe_fit(page, fit)
     describe_assumptions(page, fit)
     return page
@@ -49,7 +50,6 @@ def subtitle(fit: CountryFit) -> str:
 def describe_fit(page: Page, fit: CountryFit) -> None:
     """The fit against its data, reproduction numbers and convergence."""
     page.section("Fit to the data")
-    page.alert("Read with care", fit.warnings, severe=False)
     page.figures(
         (fit.plot(name) for name in fit.observations["indicator"].unique()),
         "The model against the published figures. Vertical strokes are published bounds, where there are any. "

@@ -39,11 +39,12 @@ _LIMITS = (
 def plan_page(plan: Plan) -> Page:
     years = plan.schedule.index
     page = Page(f"An HIV plan for {plan.fit.name}, {years[0]}-{years[-1]}", subtitle(plan.fit))
-    page.alert("Read with care" if plan.trusted else "Do not rely on this plan", plan.warnings, severe=not plan.trusted)
+    page.alert("Do not rely on this plan", [] if plan.trusted else plan.warnings)
     page.section("The answer")
     page.text(plan.findings[0], lead=True)
     page.cards(_cards(plan))
     page.bullets(plan.findings[1:])
+    page.alert("Read with care", [*(plan.warnings if plan.trusted else ()), *plan.fit.warnings], severe=False)
     _schedule(page, plan)
     _outcomes(page, plan)
     _extras(page, plan)
@@ -86,7 +87,11 @@ def _schedule_table(schedule: pd.DataFrame) -> pd.DataFrame:
             columns[label] = schedule[name].map(lambda people: rounded(people) if people >= 0.5 else "0")
     if "art_coverage" in schedule:
         columns["ART coverage"] = schedule["art_coverage"].map("{:.1%}".format)
-    scale, unit = (1e6, "$\N{NO-BREAK SPACE}million") if schedule["total_usd"].max() >= 1e7 else (1e3, "$\N{NO-BREAK SPACE}thousand")
+    scale, unit = (
+        (1e6, "$\N{NO-BREAK SPACE}million")
+        if schedule["total_usd"].max() >= 1e7
+        else (1e3, "$\N{NO-BREAK SPACE}thousand")
+    )
     for name, label in _PROGRAMMES.items():
         if f"{name}_usd" in schedule:
             columns[f"{label}, {unit}"] = (schedule[f"{name}_usd"] / scale).map("{:,.1f}".format)

@@ -70,7 +70,8 @@ def test_the_study_file_repeats_the_run(kenya, hivctl):
 def test_every_extra_reaches_the_report(kenya, hivctl):
     Path("own.csv").write_text("year,prep\n2025,0.5\n")
     Path("study.toml").write_text(
-        f"country = 'KEN'\n[fit]\nreuse = '{kenya}'\n[plan]\nyears = 6\nyears_after = 10\ndraws = 16\nreport_draws = 64\n"
+        f"country = 'KEN'\n[fit]\nreuse = '{kenya}'\n[plan]\nyears = 6\nyears_after = 10\n"
+        "draws = 16\nreport_draws = 64\n"
         "levers = ['prep', 'treatment']\nschedule = 'own.csv'\nfrontier = [1.05, 1.1]\ncombinations = true\n"
         "information = true\n[plan.shock]\nyears = 1\n"
     )

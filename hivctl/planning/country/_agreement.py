@@ -2,49 +2,24 @@
 
 import numpy as np
 import pandas as pd
-from scipy import special
 
-from hivctl.calibration import noise
-from hivctl.planning.country._evidence import INDICATORS
-
-# A model cannot follow a series if its typical miss is this many standard deviations of the series' errors.
-_MISFIT = 2.0
 _TREND_YEARS = 5
 
 
 def in_sample(observations: pd.DataFrame, trajectories: pd.DataFrame) -> pd.DataFrame:
     """A row for each fitted indicator. Surveys count only where there are no estimates."""
     found = {}
-    for name, rows in _beside_model(observations[observations["fitted"]], trajectories).groupby(
-        "indicator", sort=False
-    ):
-        miss, kind = rows["median"] - rows["value"], INDICATORS[str(name)]
-        scale = special.ndtri if kind.noise is noise.ProbitNormal else np.log
-        # Rounding explains half a step of any miss, and published bounds can allow more than the usual error.
-        nearest = rows["median"].clip(rows["value"] - rows["resolution"] / 2, rows["value"] + rows["resolution"] / 2)
-        with np.errstate(divide="ignore", invalid="ignore"):
-            sd = np.fmax(kind.sd, (scale(rows["upper"]) - scale(rows["lower"])) / 3.92)
-            standard = (scale(rows["median"]) - scale(nearest)) / sd
+    fitted = _beside_model(observations[observations["fitted"]], trajectories)
+    for name, rows in fitted.groupby("indicator", sort=False):
+        miss = rows["median"] - rows["value"]
         published = rows["upper"] - rows["lower"]
         found[name] = {
             "figures": len(rows),
             "rmse_of_peak": np.sqrt((miss**2).mean()) / (rows["value"].max() or np.nan),
             "mean_miss": miss.abs().mean(),
-            "standard_miss": np.sqrt((standard**2).mean()),
             "band_ratio": ((rows["high"] - rows["low"]) / published.where(published > 0)).dropna().median(),
         }
     return pd.DataFrame.from_dict(found, orient="index")
-
-
-def misfits(agreement: pd.DataFrame) -> list[str]:
-    """A sentence for each series that the model cannot follow."""
-    return [
-        f"This model cannot follow the figures of {INDICATORS[str(name)].label}: it typically misses them by "
-        f"{row['rmse_of_peak']:.0%} of their peak, {row['standard_miss']:.1f} times their own error. "
-        "Its intervals are too narrow to rely on."
-        for name, row in agreement.iterrows()
-        if row["standard_miss"] > _MISFIT
-    ]
 
 
 def held_back(observations: pd.DataFrame, trajectories: pd.DataFrame) -> pd.DataFrame:

@@ -134,7 +134,7 @@ class CountryFit:
     def warnings(self) -> list[str]:
         """What a reader should know before relying on this fit."""
         fitted = self.observations[self.observations["fitted"]]
-        notes = [*self.fit.warnings, *_agreement.misfits(self.agreement), *weaknesses(fitted, self._outputs)]
+        notes = [*self.fit.warnings, *weaknesses(fitted, self._outputs)]
         if not self.model.roles.recruitment:
             notes.append("The model declares no recruitment, so its population does not follow the country's.")
         return [*notes, *self.data.notes]

@@ -30,7 +30,7 @@ def test_each_built_in_country_converges_and_is_followed(fit):
     assert fit.agreement.loc["prevalence", "rmse_of_peak"] == pytest.approx(error)
     assert (median(fit, "art_coverage") - published(fit, "art_coverage")).abs().mean() < 0.04
     assert any("weakly told apart" in line for line in fit.warnings)
-    assert not any("cannot follow" in line for line in fit.warnings)
+    assert not any("does not follow" in line for line in fit.warnings)
 
 
 def test_projections_widen(fit):
@@ -79,7 +79,7 @@ def test_a_survey_pulls_the_fit(tmp_path):
 def test_a_model_that_cannot_follow_the_data_says_so():
     # Its ART fails at 0.72 a year, so coverage cannot rise to Kenya's.
     fit = hc.fit_country("Kenya", "dual-protection", seed=1, max_steps=300)
-    assert any("cannot follow the figures of ART coverage" in line for line in fit.warnings)
+    assert any("does not follow art_coverage" in line for line in fit.warnings)
 
 
 def test_comparison_prefers_the_model_that_can_make_the_data(tmp_path):
