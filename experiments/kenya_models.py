@@ -1,6 +1,5 @@
 """All eight models fitted to Kenya, side by side."""
 
-import sys
 from pathlib import Path
 
 import pandas as pd
@@ -8,7 +7,7 @@ from matplotlib.figure import Figure
 
 import hivctl as hc
 
-out = Path(sys.argv[1] if len(sys.argv) > 1 else "results/experiments") / "kenya-models"
+out = Path("results/experiments/kenya-models")
 out.mkdir(parents=True, exist_ok=True)
 fits = {name: hc.fit_country("Kenya", name, seed=1) for name in hc.models.names()}
 
@@ -19,8 +18,8 @@ grid = figure.subplots(len(fits), len(panels), sharex=True, sharey="col")
 for axes, (name, fit) in zip(grid, fits.items(), strict=True):
     axes[0].set_ylabel(name)
     for ax, (output, (factor, label)) in zip(axes, panels.items(), strict=True):
-        path = fit.trajectories.query("output == @output and year <= @fit.last_year")
-        published = fit.data.table.query("indicator == @output")
+        path = fit.trajectories[(fit.trajectories["output"] == output) & (fit.trajectories["year"] <= fit.last_year)]
+        published = fit.data.table[fit.data.table["indicator"] == output]
         ax.fill_between(path["year"], factor * path["lower"], factor * path["upper"], color="#0072B2", alpha=0.25, lw=0)
         ax.plot(path["year"], factor * path["median"], color="#0072B2")
         ax.plot(published["year"], factor * published["value"], "k.", markersize=3)

@@ -22,9 +22,10 @@ parser.add_argument("--until", type=int, help="hold back the later years, and sc
 parser.add_argument("--out", help="folder for the fits")
 asked = parser.parse_args()
 
-rows = hc.read_data(asked.files[0], indicator="prevalence")
-exact = rows[~rows["censored"].fillna("").astype(bool)].groupby("country")["value"]
-countries = list(exact.size().index[(exact.size() == rows["year"].nunique()) & (exact.max() >= 1)])
+rows = hc.read_data(asked.files[0])
+rows = rows[~rows["censored"].fillna("").astype(bool)]
+prevalence = rows[rows["indicator"] == "prevalence"].pivot_table("value", "year", "country")
+countries = list(prevalence.columns[prevalence.notna().all() & (prevalence.max() >= 1)])
 
 command = [sys.executable, "-m", "hivctl", "fit", *countries, "--json"]
 command += [f"--data={file}" for file in asked.files]
@@ -43,6 +44,15 @@ print(f"{converged} of {len(countries)} converged, in {time.monotonic() - began:
 print(f"prevalence RMSE, of the peak: median {scores.rmse_of_peak.median():.1%}, worst {scores.rmse_of_peak.max():.1%}")
 print(f"width of the band over the published one: median {scores.band_ratio.median():.2f}")
 print(f"mean miss of ART coverage: median {100 * art.median():.1f} points")
+
+# Deaths are not fitted, so they are a check from outside.
+counts = rows[(rows["ages"] == "15+") & (rows["year"] == (asked.until or prevalence.index.max()))]
+counts = counts.pivot_table("value", "country", "indicator")
+if {"aids_deaths", "plhiv"} <= set(counts):
+    latest = pd.DataFrame({name: pd.DataFrame(fit["latest"]).loc["median"] for name, fit in fits.items()}).T
+    ratio = (latest["aids_deaths"] / latest["plhiv"] / (counts["aids_deaths"] / counts["plhiv"])).median()
+    print(f"deaths per person with HIV in the last year, over those published for ages 15+: median {ratio:.2f}")
+
 if asked.until:
     later = pd.DataFrame({name: fit["forecast"]["prevalence"] for name, fit in fits.items()}).T
     for rule in ("model", "line", "no_change"):
