@@ -31,9 +31,11 @@ def plot_check(fit: "Fit", prior: bool) -> "Figure":
             path = paths[one.name].quantile([0.025, 0.5, 0.975], "draw")
             ax.fill_between(path["time"], path[0], path[2], color=_BLUE, alpha=0.25, lw=0, label="model, 95%")
             ax.plot(path["time"], path[1], color=_BLUE, label="model, median")
+        else:
+            ax.plot(one.times, rows["median"] / _trials(one), "_", color=_BLUE, ms=9, mew=2, label="predicted median")
         _points(ax, one, rows)
     entries = {label: handle for ax in axes for handle, label in zip(*ax.get_legend_handles_labels(), strict=True)}
-    fig.legend(entries.values(), entries, loc="outside lower center", ncols=2 * min(len(axes), 3), frameon=False)
+    fig.legend(entries.values(), entries, loc="outside lower center", ncols=1 + min(len(axes), 3), frameon=False)
     return _titled(fig, fit, f"{'Prior' if prior else 'Posterior'} predictive check")
 
 
@@ -73,15 +75,23 @@ def plot_corner(fit: "Fit", names: Sequence[str] | None) -> "Figure":
     return _titled(fig, fit, "Posterior")
 
 
-def _points(ax: Any, one: Series, rows: pd.DataFrame) -> None:
+def _trials(one: Series) -> Any:
     """Binomial counts are shown as shares, which is the model's scale."""
-    scale = one.noise.trials if isinstance(one.noise, Binomial) else 1.0
+    return one.noise.trials if isinstance(one.noise, Binomial) else 1.0
+
+
+def _points(ax: Any, one: Series, rows: pd.DataFrame) -> None:
+    scale = _trials(one)
     lower, upper, values = rows["lower"] / scale, rows["upper"] / scale, one.values / scale
     ax.vlines(one.times, lower, upper, color=_GREY, lw=2, alpha=0.6, label="new observations, 95%")
-    for flag, marker, label in (("", "o", "observed"), ("<", "v", "below"), (">", "^", "above")):
+    for flag, marker, label in (
+        ("", "o", "observed"),
+        ("<", "v", "observed to be below"),
+        (">", "^", "observed to be above"),
+    ):
         if (shown := one.censored == flag).any():
             ax.plot(one.times[shown], values[shown], marker, color=_RED, ms=4, label=label)
-    summed = f", summed over {one.period:g}" if one.period else ""
+    summed = f" per period of {one.period:g}" if one.period else ""
     ax.set(xlabel="time", ylabel=literal(one.name) + summed)
 
 
