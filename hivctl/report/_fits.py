@@ -95,7 +95,7 @@ def _finished(folder: Path, mark: str) -> dict[str, Any] | None:
 
 
 def _fit_to_files(data: CountryData, stored: dict[str, Any], settings: dict[str, Any], mark: str) -> dict[str, bytes]:
-    fit = fit_country(data, decode_model(stored)[0], progress=False, **settings)
+    fit = fit_country(data, decode_model(stored)[0], progress=False, workers=1, **settings)
     with tempfile.TemporaryDirectory() as scratch:
         write_result(fit, Path(scratch), fingerprint=mark)
         return {file.name: file.read_bytes() for file in Path(scratch).iterdir()}

@@ -146,7 +146,7 @@ def _score(
 ) -> tuple[pd.Series, bool]:
     model, _ = decode_model(stored_model)
     indicators = list(rows["indicator"].unique())
-    fit = fit_country(figures, model, until=cutoff, indicators=indicators, seed=seed, progress=False)
+    fit = fit_country(figures, model, until=cutoff, indicators=indicators, seed=seed, progress=False, workers=1)
     series = to_series(rows[rows["year"] <= cutoff + _BLOCK_YEARS])
     return predictive_score(log_predictive(fit.fit, series, after=cutoff, draws=fit.futures(_DRAWS))), fit.converged
 

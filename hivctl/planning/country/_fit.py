@@ -34,6 +34,7 @@ def fit_country(
     max_steps: int = 20_000,
     checkpoint: str | Path | None = None,
     progress: Progress = None,
+    workers: int | None = None,
 ) -> CountryFit:
     """Calibrate a model to a country, by name or ISO code, and sample until the fit has converged.
 
@@ -65,6 +66,7 @@ def fit_country(
         max_steps=max_steps,
         checkpoint=checkpoint,
         progress=progress,
+        workers=workers,
     )
     return CountryFit(figures, result, last_year, until)
 

@@ -22,6 +22,8 @@ TRANSMISSION_STEP, FUTURE_STEP = 0.15, 0.07
 # No programme reaches anyone before the first of these years. Its curve takes over in the second.
 ONSET = (1996, 2000)
 _AIDS_AT_START = 0.05
+# No programme reaches the average person in under a month. Without this, odd figures can drive rates to hundreds.
+_FASTEST = 12
 # For each programme: the rate per year expected before seeing any data, the years between knots, and the standard
 # deviations of the log rate's first value and yearly change.
 _PROGRAMMES = {
@@ -205,7 +207,7 @@ def _fit_programme(setup: Setup, lever: str) -> None:
     path = np.interp(years, list(expected), np.log(list(expected.values())))
     curve = setup.walk(lever, years, priors.LogNormal(path[0], spread), step, np.diff(path))
     onset = setup.model.parameter(f"{lever}_onset", Curve(ONSET, [0, 1]), f"arrival of {lever}")
-    setup.params[name] = onset * curve
+    setup.params[name] = onset * curve / ca.sqrt(1 + (curve / _FASTEST) ** 2)
 
 
 def _knots(first: int, last: int, spacing: float) -> list[int]:
