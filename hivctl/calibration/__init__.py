@@ -2,7 +2,7 @@
 
 from hivctl.calibration import noise, priors
 from hivctl.calibration._fit import fit
-from hivctl.calibration._predictive import draw_predictive, log_predictive
+from hivctl.calibration._predictive import log_predictive
 from hivctl.calibration._result import Fit
 from hivctl.calibration._scores import predictive_score, rank_models
 from hivctl.calibration._series import Series
@@ -11,7 +11,6 @@ from hivctl.calibration._storage import read_fit, write_fit
 __all__ = [
     "Fit",
     "Series",
-    "draw_predictive",
     "fit",
     "log_predictive",
     "noise",

@@ -55,24 +55,14 @@ class NormalLikelihood:
         scale = filtered.log_scale + np.log(sd[self.exact]).sum(axis=0)
         return self._constant - scale - 0.5 * np.einsum("ps,ps->s", misfit, misfit), misfit
 
-    def draw(self, model: np.ndarray, fitted: Fitted, known: int, rng: np.random.Generator) -> np.ndarray:
-        """New observations of all but the first `known` points, whose errors are carried forward."""
+    def draw(self, model: np.ndarray, fitted: Fitted, rng: np.random.Generator) -> np.ndarray:
+        """New observations, with errors correlated and rounded as the series' are."""
         links, errors = self._links(fitted), rng.standard_normal(model.shape)
-        if known:
-            past = NormalLikelihood(self.series._first(known))
-            mean, variance = past._last_error(model[:known], fitted)
-            errors[known - 1] = mean + np.sqrt(variance) * errors[known - 1]
-        for i in range(max(known, 1), len(errors)):
+        for i in range(1, len(errors)):
             errors[i] = links[i - 1] * errors[i - 1] + np.sqrt(1 - links[i - 1] ** 2) * errors[i]
         values = self.noise._unscale(self.noise._scale(model.clip(*self.noise.domain)) + self._sd(fitted) * errors)
         step = self.series.resolution[:, None]
-        return np.where(step > 0, np.round(values / step) * step, values)[known:]
-
-    def _last_error(self, model: np.ndarray, fitted: Fitted) -> tuple[np.ndarray, np.ndarray]:
-        sd = self._sd(fitted)
-        residuals = self._residuals(model, sd)
-        filtered = filter_back(residuals, self._links(fitted), self._rounding / sd**2, self.exact)
-        return pass_forward(filtered, self._links(fitted), residuals, self.sides)[1:]
+        return np.where(step > 0, np.round(values / step) * step, values)
 
     def _sd(self, fitted: Fitted) -> np.ndarray:
         return np.fmax(self._published, _setting(self.noise.sd, fitted))
@@ -129,10 +119,10 @@ class CountLikelihood:
                 misfit[rows] = np.sqrt(-2 * terms[rows])
         return terms.sum(axis=0), misfit
 
-    def draw(self, model: np.ndarray, fitted: Fitted, known: int, rng: np.random.Generator) -> np.ndarray:
-        """New observations of all but the first `known` points."""
+    def draw(self, model: np.ndarray, fitted: Fitted, rng: np.random.Generator) -> np.ndarray:
+        """New observations."""
         model, setting = self._in_range(model), _setting(self.noise._setting, fitted)
-        return np.where(np.isnan(model), np.nan, self.noise._draw(np.nan_to_num(model), setting, rng))[known:]
+        return np.where(np.isnan(model), np.nan, self.noise._draw(np.nan_to_num(model), setting, rng))
 
     def _in_range(self, model: np.ndarray) -> np.ndarray:
         """A solver's rounding error may cross the edge of the range. Anything further out is NaN."""

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 import pandas as pd
 
-from hivctl.base import InputError, check_number, check_seed
+from hivctl.base import InputError, check_number
 from hivctl.calibration._likelihood import Fitted, likelihood
 from hivctl.calibration._observer import Observer, as_series
 from hivctl.calibration._posterior import Posterior, solved_names
@@ -47,37 +47,13 @@ def log_predictive(
     return _by_time(np.where(np.isfinite(terms), terms, -np.inf), times)
 
 
-def draw_predictive(
-    fit: "Fit",
-    series: Series | Sequence[Series],
-    *,
-    after: float,
-    draws: int | pd.DataFrame = 4000,
-    params: Params | None = None,
-    seed: int | None = None,
-) -> list[pd.DataFrame]:
-    """For each series, new observations of its points later than `after`: a row a draw, a column a time.
-
-    Correlated errors carry on from those of the earlier points. Values are rounded as the series is, but not
-    censored. The other arguments are those of `log_predictive`.
-    """
-    series, after = as_series(series), check_number("after", after)
-    models, fitted = _solve(fit, series, draws, params)
-    rng, tables = np.random.default_rng(check_seed(fit.seed if seed is None else seed)), []
-    with np.errstate(all="ignore"):
-        for one, model in zip(series, models, strict=True):
-            known = int(np.searchsorted(one.times, after, side="right"))
-            tables.append(_by_time(likelihood(one).draw(model, fitted, known, rng).T, one.times[known:]))
-    return tables
-
-
 def predictive_check(fit: "Fit", draws: pd.DataFrame, posterior: Posterior | None = None) -> pd.DataFrame:
     """Each observation beside the band that holds 95% of those made anew from `draws`."""
     models, fitted = _solve(fit, fit.series, draws, None, posterior)
     rng, tables = np.random.default_rng(fit.seed), []
     for index, (one, model) in enumerate(zip(fit.series, models, strict=True)):
         with np.errstate(all="ignore"):
-            made = likelihood(one).draw(model, fitted, 0, rng)
+            made = likelihood(one).draw(model, fitted, rng)
             lower, median, upper = np.nanquantile(made, [0.025, 0.5, 0.975], axis=1, method="nearest")
         slack = 1e-6 * one.resolution
         above_lower = (one.values >= lower - slack) | (one.censored == ">")

@@ -1,10 +1,10 @@
 import numpy as np
-import pandas as pd
 import pytest
 from scipy import stats
 
 import hivctl as hc
-from hivctl.calibration import draw_predictive, log_predictive, predictive_score, rank_models
+from hivctl.calibration import log_predictive, predictive_score, rank_models
+from hivctl.calibration._likelihood import likelihood
 
 
 def forecast(series, known):
@@ -23,22 +23,6 @@ def test_scores_are_the_exact_predictive_densities(trend_fit, trend):
     np.testing.assert_allclose(scores.cumsum(), exact, atol=0.03)
 
 
-def test_forecast_draws_carry_the_errors_forward(trend_fit, trend):
-    (draws,) = draw_predictive(trend_fit, trend, after=6)
-    mean, covariance = forecast(trend, 6)
-    np.testing.assert_allclose(draws.mean(), mean, atol=0.03)
-    np.testing.assert_allclose(draws.cov(), covariance, rtol=0.1)
-
-
-def test_a_censored_point_is_carried_forward_too(trend_fit):
-    series = hc.Series("x", [1, 2], [-1, 0], hc.noise.Normal(1, correlation=0.8), censored=["<", ""])
-    flat = pd.DataFrame({"level": np.zeros(20_000)})
-    (draws,) = draw_predictive(trend_fit, series, after=1, draws=flat, params={"slope": 0})
-    before = stats.truncnorm(-np.inf, -1)
-    assert draws[2].mean() == pytest.approx(0.8 * before.mean(), abs=0.02)
-    assert draws[2].var() == pytest.approx(0.64 * before.var() + 0.36, rel=0.05)
-
-
 @pytest.mark.parametrize(
     ("noise", "reference"),
     [
@@ -48,10 +32,15 @@ def test_a_censored_point_is_carried_forward_too(trend_fit):
         (hc.noise.LogNormal(0.3), stats.lognorm(0.3, scale=0.4)),
     ],
 )
-def test_new_observations_follow_their_noise(trend_fit, noise, reference):
-    fixed = pd.DataFrame({"level": np.full(20_000, 0.4), "slope": 0.0})
-    (draws,) = draw_predictive(trend_fit, hc.Series("x", [1], [1], noise), after=0, draws=fixed)
-    np.testing.assert_allclose([draws[1].mean(), draws[1].std()], [reference.mean(), reference.std()], rtol=0.04)
+def test_new_observations_follow_their_noise(noise, reference):
+    draws = likelihood(hc.Series("x", [1], [1], noise)).draw(np.full((1, 20_000), 0.4), {}, np.random.default_rng(1))
+    np.testing.assert_allclose([draws.mean(), draws.std()], [reference.mean(), reference.std()], rtol=0.04)
+
+
+def test_new_observations_are_correlated_across_gaps(trend):
+    draws = likelihood(trend).draw(np.zeros((len(trend), 20_000)), {}, np.random.default_rng(1))
+    expected = 0.16 * 0.8 ** np.abs(np.subtract.outer(trend.times, trend.times))
+    np.testing.assert_allclose(np.cov(draws), expected, atol=0.005)
 
 
 def test_prior_and_posterior_checks_have_the_exact_bands(trend_fit):
