@@ -33,18 +33,21 @@ class Attempt:
 class Collocation:
     """The unknowns are the states at `times`, the schedule, and two slacks for each constraint, all scaled.
 
+    States marked in `logs` are held as logarithms, which keeps them positive and makes exponential growth linear.
     Each cell has a site at its start and one at each Radau node. The program's rows are the two aims, the
     equations of the nodes, the constraints (`owners` says whose each row is) and the schedule's own limits.
     """
 
-    def __init__(self, problem: Problem, scales: Scales, mesh: np.ndarray, degree: int, iterations: int = 500) -> None:
-        self.problem, self.scales, self.mesh, self.degree = problem, scales, mesh, degree
+    def __init__(
+        self, problem: Problem, scales: Scales, mesh: np.ndarray, degree: int, logs: np.ndarray, iterations: int = 300
+    ) -> None:
+        self.problem, self.scales, self.mesh, self.degree, self.logs = problem, scales, mesh, degree, logs
         nodes = ca.collocation_points(degree, "radau")
         slopes, _, weights = ca.collocation_coeff(nodes)
         self.fractions, self.slopes, self.weights = np.array([0, *nodes]), slopes.full().T, weights.full().ravel()
         cells, count = len(mesh) - 1, len(problem.system.states)
         self.times = np.append(mesh[0], inside(mesh, self.fractions[1:]))
-        self.sizes = scales.states(self.times)
+        self.sizes = np.where(logs, 1.0, scales.states(self.times))
         slacks = np.repeat(scales.rows[1:], 2)
         self._units = np.concatenate([self.sizes.ravel(), np.tile(scales.control, problem.shape[0]), slacks])
         self._ends = self.sizes.size, len(self._units) - len(slacks)
@@ -61,20 +64,22 @@ class Collocation:
         aims = np.array([scales.rows[0], 1]) / cells
         self.row_sizes = np.concatenate([aims, self.sizes[1:].ravel(), scales.rows[self.owners], own])
         self.blocks = [self._running(), *self._levels()]
-        self._solver = build_solver(
-            self._scaled(self._linear()), self.blocks, _AIMS, {"ipopt.max_iter": iterations} | _OPTIONS
-        )
+        # A lost search can take seconds an iteration. A sound one needs about a hundredth of this time in all.
+        limits = {"ipopt.max_iter": iterations, "ipopt.max_cpu_time": 10 + len(self._units) / 200}
+        self._solver = build_solver(self._scaled(self._linear()), self.blocks, _AIMS, limits | _OPTIONS)
 
     def solve(
         self, times: np.ndarray, states: np.ndarray, schedule: np.ndarray, relaxed: Collection[int] = ()
     ) -> Attempt:
         """From a guess of the states at some times. If rows are `relaxed`, minimise their violation instead."""
         problem, (first, second) = self.problem, self._ends
-        guess = np.column_stack([np.interp(self.times, times, column) for column in states.T])
+        held = np.where(self.logs, np.log(np.maximum(states, 1e-12 * states[0] * self.logs + 1e-300)), states)
+        guess = np.column_stack([np.interp(self.times, times, column) for column in held.T])
         lower, upper = np.zeros(len(self._units)), np.zeros(len(self._units))
         # A floor just below zero keeps IPOPT among meaningful states, and never binds at a solution.
-        lower[:first], upper[:first] = -1e-3 * self.sizes.ravel() if self.scales.nonnegative else -np.inf, np.inf
-        lower[: guess.shape[1]] = upper[: guess.shape[1]] = self.scales.paths[0, 0]
+        lower[:first] = np.where(self.scales.nonnegative & ~self.logs, -1e-3 * self.sizes, -np.inf).ravel()
+        upper[:first] = np.inf
+        lower[: guess.shape[1]] = upper[: guess.shape[1]] = held[0]
         lower[first:second], upper[first:second] = (np.tile(b, len(schedule)) for b in (problem.lower, problem.upper))
         upper[second:] = np.repeat([np.inf if row in relaxed else 0 for row in range(1, len(problem.rows))], 2)
         zeros, constants = np.zeros(self.equations.stop - _AIMS), problem.constants[self.owners]
@@ -88,11 +93,13 @@ class Collocation:
             ubg=np.r_[zeros, problem.ceiling[self.owners] - constants, problem.linear[2]] / self.row_sizes[_AIMS:],
         )
         values = found["x"] * self._units
+        path = values[:first].reshape(guess.shape)
+        path[:, self.logs] = np.exp(path[:, self.logs].clip(max=700))
         return Attempt(
             failure,
             found["f"][0] * self.row_sizes[0] + problem.constants[0],
             values[first:second].reshape(problem.shape).clip(problem.lower, problem.upper),
-            values[:first].reshape(guess.shape),
+            path,
             np.append(0, found["x"][second:].reshape(-1, 2).sum(axis=1)),
             found["x"],
             np.concatenate([[1, 0], found["lam_g"]]),
@@ -133,14 +140,19 @@ class Collocation:
         scatter = sparse.csr_matrix((weights / self.row_sizes[rows], (rows, columns.astype(int))), shape)
         gather = self._gather[(sites[:, None] * symbols.numel() + np.arange(symbols.numel())).ravel()]
         times = inside(self.mesh, self.fractions).ravel()[sites]
+        results = ca.substitute(results, system.x, self._choose(ca.exp(system.x), system.x))
         return Block(symbols, system.t, ca.densify(results), times, gather, scatter)
+
+    def _choose(self, as_log: ca.SX, plain: ca.SX) -> ca.SX:
+        return ca.vertcat(*(as_log[k] if log else plain[k] for k, log in enumerate(self.logs)))
 
     def _rows_of(self, row: int) -> np.ndarray:
         return self.limits.start + np.flatnonzero(self.owners == row) if row else np.array([0])
 
     def _running(self) -> Block:
         problem, count = self.problem, self.sizes.shape[1]
-        results = ca.vertcat(problem.system.rhs, *problem.rates)
+        system = problem.system
+        results = ca.vertcat(self._choose(system.rhs / system.x, system.rhs), *problem.rates)
         place = np.arange((len(self.times) - 1) * results.numel()).reshape(len(self.sites), self.degree, -1)
         widths, equations = np.diff(self.mesh)[:, None], np.arange(self.equations.start, self.equations.stop)
         entries = [(equations.reshape(-1, self.degree, count), place[..., :count], -widths[..., None])]

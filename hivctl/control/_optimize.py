@@ -90,7 +90,8 @@ def collocate(
         passed = all(error <= tolerance for error in errors.values())
         if passed or round_ == _REFINEMENTS or len(program.mesh) > LIMITS["intervals"]:
             break
-        finer = Collocation(problem, scales, _refined(program, found, run, replay, errors, tolerance), program.degree)
+        mesh = _refined(program, found, run, replay, errors, tolerance)
+        finer = Collocation(problem, scales, mesh, program.degree, program.logs)
         attempt = finer.solve(program.times, found.states, found.schedule)
         if attempt.failure:
             _refuse_if_infeasible(finer, replay)
@@ -129,18 +130,17 @@ def _check_start(problem: Problem, scales: Scales) -> None:
 def _first_solves(
     problem: Problem, scales: Scales, replay: Replay, degree: int, starts: int, patient: bool
 ) -> tuple[Collocation, list[Attempt]]:
-    """An attempt from each start, at least one of them solved. A mesh can be too coarse for any to be."""
-    mesh = problem.mesh
-    for _ in range(3):
-        program = Collocation(problem, scales, mesh, degree, 500 if patient else 45)
+    """An attempt from each start, at least one of them solved. A finer mesh and plain states are tried if none is."""
+    mesh, logs = problem.mesh, scales.exponential
+    finer = np.interp(np.arange(4 * len(mesh) - 3) / 4, np.arange(len(mesh)), mesh)
+    forms = [(mesh, logs), *[(finer, logs)] * (len(mesh) < 200), *[(mesh, logs & False)] * bool(logs.any())]
+    for cells, held in forms if patient else forms[:1]:
+        program = Collocation(problem, scales, cells, degree, held, 300 if patient else 45)
         attempts = [_from_trial(program, trial) for trial in range(min(starts, len(scales.paths)))]
         if not all(attempt.failure for attempt in attempts):
             return program, attempts
         if patient:
             _refuse_if_infeasible(program, replay)
-        if len(mesh) > 500 or not patient:
-            break
-        mesh = np.interp(np.arange(4 * len(mesh) - 3) / 4, np.arange(len(mesh)), mesh)
     raise SolverError(
         f"IPOPT found no optimum ({attempts[0].failure}). Check that the objective is smooth and bounded "
         "within the controls' ranges, or raise intervals or starts."
@@ -186,7 +186,7 @@ def _errors(program: Collocation, found: Attempt, run: Run) -> dict[str, float]:
 
 def _peaks(program: Collocation, found: Attempt) -> np.ndarray:
     """What each state's error is relative to. One that the schedule leaves almost empty has its usual size."""
-    return np.maximum(np.abs(found.states).max(axis=0), 1e-3 * program.sizes[-1])
+    return np.maximum(np.abs(found.states).max(axis=0), 1e-3 * program.scales.states(program.mesh)[-1])
 
 
 def _refined(

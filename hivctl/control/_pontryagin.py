@@ -21,7 +21,8 @@ def costates(program: Collocation, found: Attempt) -> np.ndarray:
     for k, block in enumerate(program.blocks[1:], 1):
         if block.times[-1] == program.times[-1]:
             last += _gradients(program, found, k)[0][-1, :count]
-    return program.problem.sign * np.vstack([program.slopes[:, 0] @ equations, last])
+    units = np.where(program.logs, np.maximum(found.states[:: program.degree], 1e-300), 1)
+    return program.problem.sign * np.vstack([program.slopes[:, 0] @ equations, last]) / units
 
 
 def residual(program: Collocation, found: Attempt) -> float:

@@ -34,6 +34,7 @@ class Scales:
         self._states[0] = self._states[1]
         self.rates, self.rows = self._sizes(problem)
         self.nonnegative = self._stays_nonnegative(problem)
+        self.exponential = self._exponential() & self.nonnegative
 
     def states(self, times: np.ndarray) -> np.ndarray:
         """The size of each state (time, state)."""
@@ -67,6 +68,13 @@ class Scales:
                 sizes.append(np.clip(np.ptp(values.sum(axis=0)), 1e-3 * gross.min(), np.median(gross)) or gross.max())
         typical = np.abs(rates).mean(axis=2).max(axis=0)
         return np.where(typical > 0, typical, 1.0), np.array([size or 1.0 for size in sizes])
+
+    def _exponential(self) -> np.ndarray:
+        """Which states start above zero and range over orders of magnitude, at a pace that the mesh can follow."""
+        first = self.paths[0, 0]
+        paths = np.maximum(self.paths, 1e-300)
+        gentle = (np.abs(np.log(paths[:, 1]) - np.log(paths[:, 0])) < 1).all(axis=0)
+        return (first > 0) & gentle & (paths.max(axis=(0, 1)) > 1e3 * paths.min(axis=(0, 1)))
 
     def _stays_nonnegative(self, problem: Problem) -> bool:
         """Whether no compartment seems able to be drained below zero, as in any true compartmental model."""

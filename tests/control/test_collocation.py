@@ -212,3 +212,14 @@ def test_bad_problems_are_refused(sir, change, message):
 def test_a_chained_comparison_is_refused():
     with pytest.raises(hc.InputError, match="two constraints"):
         _ = 0 <= hc.integral("u") <= 1
+
+
+def test_long_suppression_over_many_orders_of_magnitude(sir):
+    m = sir(1e6)
+    aim = hc.integral(m["I"] + 1e3 * m["u"] ** 2)
+    options = {"minimize": aim, "params": {"beta": 1.0}, "intervals": 150}
+    found = hc.optimize(m, {"u": (0, 1)}, 300, **options)
+    assert found.trusted
+    assert found.optima == pytest.approx([found.objective] * 3, rel=1e-6)
+    more = hc.optimize(m, {"u": (0, 1)}, 300, **options | {"params": {"beta": 1.0, "I": 10_010}, "starts": 1})
+    assert found.costates["I"].iloc[0] == pytest.approx((more.objective - found.objective) / 10, rel=2e-3)
