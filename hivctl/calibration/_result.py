@@ -52,6 +52,7 @@ class Fit:
         self.solves, self.failed_solves = run.solves, run.failed_solves
         names = problem.space.names
         self.draws = pd.DataFrame(run.chain.transpose(1, 0, 2).reshape(-1, len(names)), columns=names)
+        self.draws.attrs["noise"] = [name for name in names if name not in problem.system.free]
         self.best = pd.Series(run.best, index=names, name="best")
         self.converged = passes(run.diagnostics, run.min_ess)
         self.r_hat_max, self.ess_min = float(run.diagnostics[0].max()), float(run.diagnostics[1:].min())
@@ -84,7 +85,9 @@ class Fit:
         count = check_count("draws", draws)
         if prior:
             values = self._problem.space.draw(count, np.random.default_rng(self.seed))
-            return pd.DataFrame(values.T, columns=self.draws.columns)
+            table = pd.DataFrame(values.T, columns=self.draws.columns)
+            table.attrs = self.draws.attrs
+            return table
         count = min(count, len(self.draws))
         return self.draws.iloc[np.arange(count) * len(self.draws) // count].reset_index(drop=True)
 
@@ -103,7 +106,7 @@ class Fit:
         """
         if times is None and until is None:
             until = max(one.times[-1] for one in self.series)
-        table = self.sample(draws, prior=prior)[list(self._problem.system.free)]
+        table = self.sample(draws, prior=prior)
         found = ensemble(self.model, table, until, outputs, self.params, start=self.start, times=times)
         return found.assign_attrs(converged=int(self.converged))
 

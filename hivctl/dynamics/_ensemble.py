@@ -33,12 +33,14 @@ def ensemble(
 ) -> "xr.Dataset":
     """Solve a model for each row of `draws`, whose columns are parameters, start values or named knots.
 
+    A fit's draws can be given as they are: the columns of its noise are passed over.
+
     The result has a (draw, time) variable for each output; by default, every compartment and model output.
     Each draw is solved to the relative `tolerance`. One that cannot be solved is NaN, with a warning.
     """
     import xarray as xr
 
-    table = draw_table(draws)
+    table = draw_table(draws).drop(columns=getattr(draws, "attrs", {}).get("noise", []), errors="ignore")
     system, grid = System(model, params, list(table)), time_points(start, until, times)
     names = list(dict.fromkeys([*system.states, *model.outputs] if outputs is None else as_names(outputs)))
     if not 0 < len(table) * len(grid) * len(names) <= LIMITS["array values"]:

@@ -72,3 +72,11 @@ def test_figures_show_every_series_and_name(school_fit):
     assert len(school_fit.plot_corner().axes) == 6
     with pytest.raises(hc.InputError, match="Did you mean 'beta'"):
         school_fit.plot_corner(["bet"])
+
+
+def test_a_fits_draws_go_straight_to_ensemble(line):
+    series = hc.Series("x", [0, 1, 2, 3], [1.1, 1.9, 3.2, 3.9], hc.noise.Normal("sd"))
+    priors = {"slope": hc.priors.Normal(1, 1), "sd": hc.priors.LogNormal(0, 0.3)}
+    draws = hc.fit(line, series, priors, {"level": 1}, seed=1, min_ess=200).draws.sample(5, random_state=0)
+    found = hc.ensemble(line, draws, 3, ["x"], {"level": 1})["x"]
+    np.testing.assert_allclose(found.sel(time=3), 1 + 3 * draws["slope"])
