@@ -24,7 +24,6 @@ IPOPT = {
     # This ordering copes with the dense row of an integral constraint.
     "ipopt.mumps_pivot_order": 6,
     "ipopt.mumps_permuting_scaling": 0,
-    "ipopt.mumps_scaling": 0,
     "ipopt.bound_relax_factor": 0.0,
 }
 

@@ -70,10 +70,10 @@ class Scales:
         return np.where(typical > 0, typical, 1.0), np.array([size or 1.0 for size in sizes])
 
     def _exponential(self) -> np.ndarray:
-        """Which states start above zero and range over orders of magnitude, at a pace that the mesh can follow."""
+        """Which states start above zero and range over orders of magnitude, with no sudden jump at the start."""
         first = self.paths[0, 0]
         paths = np.maximum(self.paths, 1e-300)
-        gentle = (np.abs(np.log(paths[:, 1]) - np.log(paths[:, 0])) < 1).all(axis=0)
+        gentle = (np.abs(np.diff(np.log(paths[:, :3]), 2, axis=1))[:, 0] < 1).all(axis=0)
         return (first > 0) & gentle & (paths.max(axis=(0, 1)) > 1e3 * paths.min(axis=(0, 1)))
 
     def _stays_nonnegative(self, problem: Problem) -> bool:

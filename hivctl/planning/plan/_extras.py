@@ -15,6 +15,7 @@ from hivctl.planning.plan._goals import Goal
 from hivctl.planning.plan._levers import LEVERS
 from hivctl.planning.plan._margins import per_dollar
 from hivctl.planning.plan._planner import Found, Planner
+from hivctl.planning.plan._sampling import strata
 from hivctl.planning.plan._scenarios import HEALTH, spread, totals
 
 Progress = Callable[[str], None]
@@ -50,14 +51,13 @@ def combinations(planner: Planner, optimal: Found, progress: Progress) -> pd.Dat
 
 
 def information(planner: Planner, optimal: Found, progress: Progress) -> pd.DataFrame:
-    """For some draws, the objective under the plan and under one made knowing that the draw is true.
+    """For some weighted draws, the objective under the plan and under one made knowing that the draw is true.
 
     The informed plan may use as much of each limit as the common one does in that draw, and any that is spare.
     """
     goal, rows = optimal.goal, []
     spare = (optimal.search.constraints["bound"] - optimal.search.constraints["value"]).to_numpy()
-    # The draws are in order of their infections, so these span the posterior evenly.
-    picks = ((np.arange(_INFORMED_DRAWS) + 0.5) / _INFORMED_DRAWS * len(planner.reported)).astype(int)
+    picks, mass = strata(planner.accounts.status_quo, _INFORMED_DRAWS)
     for count, row in enumerate(picks, 1):
         progress(f"Value of information: draw {count} of {len(picks)}")
         draw, common = planner.reported.iloc[[row]], optimal.run.of(np.array([row]))
@@ -65,7 +65,7 @@ def information(planner: Planner, optimal: Found, progress: Progress) -> pd.Data
         schedule, search = planner.search(goal, limits, draw, optimal.schedule)
         planned, informed = (run.term(goal.objective)[0] for run in (common, planner.project(schedule, draw)))
         rows.append({"planned": planned, "informed": informed, "gain": planned - informed, "trusted": not search.doubt})
-    return pd.DataFrame(rows)
+    return pd.DataFrame(rows).assign(weight=mass / mass.sum())
 
 
 def recovery(planner: Planner, optimal: Found) -> tuple[dict[str, tuple[np.ndarray, Run]], Found]:

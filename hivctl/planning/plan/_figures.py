@@ -101,7 +101,7 @@ def frontier(plan: "Plan") -> "Figure":
                 scenario["cost"] / usual, scenario["averted"]["dalys"]["mean"], marker, color=colour, label=label
             )
     health.set(title="Health for money", ylabel="DALYs averted, discounted")
-    health.legend(frameon=False, fontsize=8)
+    health.legend(frameon=False, fontsize=8, loc="upper left")
     steps = table["icer"].to_numpy()[1:]
     price.hlines(steps, spent.to_numpy()[:-1], spent.to_numpy()[1:], color=COLOURS[0], linewidth=2)
     price.set(title="Cost-effectiveness of each step", ylabel="US$ per further DALY averted", ylim=(0, None))

@@ -136,11 +136,12 @@ def extras(planner: Planner, tables: dict[str, pd.DataFrame], scenarios: dict[st
         infections, deaths = (_interval(added.loc["shock_unchanged", name], name) for name in ("infections", "deaths"))
         regained = scenarios["shock_unchanged"]["dalys"] - scenarios["shock_recovery"]["dalys"]
         lost = scenarios["shock_unchanged"]["dalys"] - scenarios["optimal"]["dalys"]
+        money = f"{shock.recovery_budget - 1:.0%} more money" if shock.recovery_budget > 1 else "no more money"
         length = "a year" if shock.years == 1 else f"{shock.years:g} years"
         yield (
             f"Losing {shock.depth:.0%} of services for {length} adds {infections} "
             f"and {deaths} by {planner.dates.end}, if the plan carries on unchanged. The best recovery schedule "
-            f"wins back {rounded(regained)} of the {rounded(lost)} DALYs lost."
+            f"wins back {rounded(regained)} of the {rounded(lost)} DALYs lost, with {money}."
         )
     if "combinations" in tables and len(planner.economy.ranges) > 1:
         table = tables["combinations"]
@@ -151,11 +152,11 @@ def extras(planner: Planner, tables: dict[str, pd.DataFrame], scenarios: dict[st
                 f"The lever that does most alone is {best['levers']}, with {rounded(best['dalys_averted'])} DALYs "
                 f"averted, against {rounded(table['dalys_averted'].iloc[-1])} for all together."
             )
-    if "information" in tables:
-        gains = tables["information"].query("trusted")["gain"]
+    if "information" in tables and len(solved := tables["information"].query("trusted")):
+        gain = _gain(planner, np.average(solved["gain"], weights=solved["weight"]), tail=False)
         yield (
-            f"Knowing the true parameters and future transmission would gain {_gain(planner, gains.mean())} "
-            f"(the value of perfect information, from {len(gains)} draws; standard error {rounded(gains.sem(), 2)})."
+            f"Knowing the true parameters and future transmission would gain about {gain} "
+            f"(the value of perfect information, from {len(solved)} draws)."
         )
 
 
@@ -178,11 +179,11 @@ def _shortfall(limit: Constraint, run: Run) -> float:
     return (value(limit, run) / limit.bound - 1) * (1 if limit.relation == "<=" else -1)
 
 
-def _gain(planner: Planner, size: float) -> str:
+def _gain(planner: Planner, size: float, tail: bool = True) -> str:
     objective = planner.settings.objective
     unit = f"{_ONE[objective]}s" if objective in _ONE else "in the effort objective"
     text = dollars(size) if objective in ("cost", "net_benefit") else f"{rounded(size)} {unit}"
-    return text + _among(planner)
+    return text + _among(planner) * tail
 
 
 def _among(planner: Planner) -> str:

@@ -4,6 +4,7 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
+from hivctl.base import InputError
 from hivctl.control import Constraint, Term, final, integral
 from hivctl.planning.plan._economy import Calendar, key
 from hivctl.planning.plan._futures import Run
@@ -49,6 +50,8 @@ class Accounts:
         self.settings, self.dates, self.status_quo = settings, dates, status_quo
         self.spending, self.all_spending = integral(key("cost"), until=dates.end), integral(key("cost"))
         self.usual = float(status_quo.term(self.spending).mean())
+        if not self.usual > 0:
+            raise InputError("The status quo costs nothing at these prices. Give ART a price above zero in costs.")
         self.usual_later = float(status_quo.term(self.all_spending).mean()) - self.usual
         self._years = [integral(key("cost"), start=year, until=year + 1) for year in dates.years]
 

@@ -116,7 +116,12 @@ class Planner:
             nothing_later = accounts.all_spending - accounts.spending <= accounts.usual_later
             found = self._tuned(replace(goal, objective=accounts.spending, further=[nothing_later]), found.schedule)
         over = overspend(goal, found.run)
-        if over > OVERSPEND and not found.search.nearest:
+        if found.search.nearest and goal.money and over < OVERSPEND / 2:
+            # The budget is the very least that can be spent, which leaves the search no room at all.
+            roomy = [_moved(limit, (max(over, 0) + 2 * _TUNED) * limit.bound) for limit in goal.money]
+            retry = replace(self._tuned(replace(goal, money=roomy), found.schedule), goal=goal)
+            found = found if retry.search.nearest else retry
+        elif over > OVERSPEND and not found.search.nearest:
             tighter = [_moved(limit, min(limit.bound - value(limit, found.run), 0)) for limit in goal.money]
             found = replace(self._tuned(replace(goal, money=tighter), found.schedule), goal=goal, tightened=over)
         return found

@@ -83,7 +83,7 @@ def test_levers_together_do_at_least_as_well_and_information_has_value(full):
     assert table["dalys"].iloc[-1] <= table["dalys"].min() * (1 + 1e-4)
     gains = full.tables["information"]["gain"]
     assert gains.min() > -1e-5 * full.scenarios["optimal"]["dalys"]
-    assert gains.mean() > 0
+    assert gains @ full.tables["information"]["weight"] > 0
 
 
 def test_the_order_of_the_levers_changes_nothing_and_an_amount_is_a_budget(quick, default):
@@ -120,6 +120,12 @@ def test_a_cut_says_what_to_protect_and_a_deep_one_is_infeasible(quick):
     assert deep.scenarios["optimal"]["cost"] > deep.budget
     assert "NOT TO BE TRUSTED" in repr(deep)
     assert "NOT TO BE TRUSTED" in deep.plot_schedule().get_suptitle()
+
+
+def test_a_budget_that_only_just_pays_for_the_cheapest_plan(quick):
+    plan = quick(budget=0.9995, levers=["prep"], years=4, shock={"years": 1})
+    assert plan.trusted
+    assert plan.schedule["prep_level"].max() < 0.02
 
 
 def test_yearly_amounts_growth_and_a_later_start(quick, default):
