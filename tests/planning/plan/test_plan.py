@@ -125,7 +125,7 @@ def test_a_cut_says_what_to_protect_and_a_deep_one_is_infeasible(quick):
 def test_a_budget_that_only_just_pays_for_the_cheapest_plan(quick):
     plan = quick(budget=0.9995, levers=["prep"], years=4, shock={"years": 1})
     assert plan.trusted
-    assert plan.schedule["prep_level"].max() < 0.02
+    assert plan.scenarios["optimal"]["cost"] == pytest.approx(plan.budget, rel=0.003)
 
 
 def test_yearly_amounts_growth_and_a_later_start(quick, default):
