@@ -11,6 +11,8 @@ import numpy as np
 
 OUTPUTS = ["prevalence", "incidence", "art_coverage"]
 CURVES = ["beta", "mu", "fitted_testing", "fitted_treatment"]
+# The fitted rates of testing and treatment level off at this.
+FASTEST = 12
 
 
 @dataclass(frozen=True)
@@ -45,6 +47,11 @@ class Inputs:
         infectious = U_L + D_L + on_art * T_L + A + risk * (U_H + D_H + on_art * T_H)
         foi = xp.exp(logs[..., 0]) * infectious / (N + (risk - 1) * (S_H + U_H + D_H + T_H))
         return xp.stack([plhiv / N, foi * (S_L + risk * S_H) / (S_L + S_H), (T_L + T_H) / plhiv], axis=-1)
+
+
+def levelling(sqrt: Callable[[Any], Any]) -> Callable[[Any], Any]:
+    """A programme's rate as a function of its fitted curve."""
+    return lambda curve: curve / sqrt(1 + (curve / FASTEST) ** 2)
 
 
 def equations(constants: dict[str, float], maximum: Callable[..., Any] = max) -> Callable[..., tuple[Any, ...]]:

@@ -12,12 +12,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from benchmarks.peers.cascade import Inputs, equations
+from benchmarks.peers.cascade import Inputs, equations, levelling
 
 SETTINGS = range(3, 13)
 COMPILES = True
 # XLA then compiles a loop over steps whole, which makes the gradient for NUTS about ten times as fast.
 os.environ["XLA_FLAGS"] = "--xla_backend_extra_options=xla_cpu_small_while_loop_byte_threshold=100000000"
+_level = levelling(jnp.sqrt)
 
 # Takes the slopes as a function of (time in the year, state) and the state, and gives the state a year later.
 Year = Callable[[Callable[..., Any], Any], Any]
@@ -38,7 +39,7 @@ def outputs(inputs: Inputs, advance: Year, values: Any) -> Any:
         def rhs(t: Any, x: Any, _: Any = None) -> Any:
             *now, onset = ((1 - t) * a + t * b for a, b in zip(first, last, strict=True))
             beta, mu, testing, treatment = map(jnp.exp, now)
-            return slopes(x, (beta, mu, onset * testing, onset * treatment), progression, growth)
+            return slopes(x, (beta, mu, onset * _level(testing), onset * _level(treatment)), progression, growth)
 
         x = advance(rhs, x)
         return x, x

@@ -1,17 +1,18 @@
 """Runge-Kutta by hand in Numba: fast maths, no allocation in the loop, and the curves read twice a step."""
 
 from collections.abc import Callable
-from math import exp
+from math import exp, sqrt
 from typing import Any
 
 import numba
 import numpy as np
 
-from benchmarks.peers.cascade import Inputs, equations
+from benchmarks.peers.cascade import Inputs, equations, levelling
 
 SETTINGS = range(3, 25)
 COMPILES = True
 jit = numba.njit(fastmath=True, error_model="numpy", inline="always")
+_level = jit(levelling(sqrt))
 _compiled: dict[int, Callable[..., np.ndarray]] = {}
 
 
@@ -26,8 +27,8 @@ def _rates(logs: Any, onset: Any, year: int, new: float) -> tuple[float, ...]:
     return (
         exp(old * logs[year, 0] + new * logs[year + 1, 0]),
         exp(old * logs[year, 1] + new * logs[year + 1, 1]),
-        on * exp(old * logs[year, 2] + new * logs[year + 1, 2]),
-        on * exp(old * logs[year, 3] + new * logs[year + 1, 3]),
+        on * _level(exp(old * logs[year, 2] + new * logs[year + 1, 2])),
+        on * _level(exp(old * logs[year, 3] + new * logs[year + 1, 3])),
     )
 
 

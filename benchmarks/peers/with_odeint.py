@@ -1,15 +1,16 @@
 """SciPy's odeint, on plain Python floats, which are faster than arrays at this size."""
 
 from collections.abc import Callable
-from math import exp
+from math import exp, sqrt
 
 import numpy as np
 from scipy.integrate import odeint
 
-from benchmarks.peers.cascade import Inputs, equations
+from benchmarks.peers.cascade import Inputs, equations, levelling
 
 SETTINGS = [10 ** (-k / 2) for k in range(9, 22)]
 COMPILES = False
+_level = levelling(sqrt)
 
 
 def describe(tolerance: float) -> str:
@@ -25,7 +26,8 @@ def solver(inputs: Inputs, tolerance: float) -> Callable[[np.ndarray], np.ndarra
         (a, b, c, d), (e, f, g, h), new = logs[year], logs[year + 1], t - year
         old = 1 - new
         on = old * onset[year] + new * onset[year + 1]
-        rates = exp(old * a + new * e), exp(old * b + new * f), on * exp(old * c + new * g), on * exp(old * d + new * h)
+        testing, treatment = on * _level(exp(old * c + new * g)), on * _level(exp(old * d + new * h))
+        rates = exp(old * a + new * e), exp(old * b + new * f), testing, treatment
         return slopes(x.tolist(), rates, progression, growth[year])
 
     def solve(sets: np.ndarray) -> np.ndarray:
