@@ -12,7 +12,7 @@ from hivctl.base._files import (
 )
 from hivctl.base._json import plain
 from hivctl.base._limits import LIMITS, check_count, check_number, check_seed, cores
-from hivctl.base._style import COLOURS, figure, literal
+from hivctl.base._style import COLOURS, figure, literal, panels
 from hivctl.base._words import interval, rounded
 
 __all__ = [
@@ -30,6 +30,7 @@ __all__ = [
     "folder_name",
     "interval",
     "literal",
+    "panels",
     "plain",
     "read_json",
     "rounded",

@@ -23,6 +23,16 @@ def figure(rows: int = 1, columns: int = 1, size: tuple[float, float] | None = N
     return fig, axes
 
 
+def panels(count: int, across: int = 3, size: tuple[float, float] = (3.4, 2.4)) -> tuple["Figure", Any]:
+    """A figure of exactly `count` axes, each of about `size` inches, with at most `across` in a row."""
+    rows = -(-count // across)
+    columns = -(-count // rows)
+    fig, axes = figure(rows, columns, (0.2 + size[0] * columns, 0.3 + size[1] * rows))
+    for spare in axes[count:]:
+        spare.remove()
+    return fig, axes[:count]
+
+
 def literal(text: object) -> str:
     """Users' text as a label that matplotlib shows as typed, never as mathematics."""
     return str(text).replace("$", r"\$")

@@ -62,7 +62,7 @@ class NormalLikelihood:
             errors[i] = links[i - 1] * errors[i - 1] + np.sqrt(1 - links[i - 1] ** 2) * errors[i]
         values = self.noise._unscale(self.noise._scale(model.clip(*self.noise.domain)) + self._sd(fitted) * errors)
         step = self.series.resolution[:, None]
-        return np.where(step > 0, np.round(values / step) * step, values)
+        return np.where(step > 0, np.round(values / np.where(step > 0, step, 1)) * step, values)
 
     def _sd(self, fitted: Fitted) -> np.ndarray:
         return np.fmax(self._published, _setting(self.noise.sd, fitted))

@@ -1,13 +1,12 @@
 """Figures of a fit."""
 
-import math
 from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 
-from hivctl.base import COLOURS, InputError, figure, literal, unknown
+from hivctl.base import COLOURS, InputError, figure, literal, panels, unknown
 from hivctl.calibration._series import Series
 from hivctl.calibration.noise import Binomial
 
@@ -21,7 +20,7 @@ _CORNER_NAMES = 6
 
 
 def plot_check(fit: "Fit", prior: bool) -> "Figure":
-    fig, axes = _panels(len(fit.series), 3, (4.4, 3.0))
+    fig, axes = panels(len(fit.series), 3, (4.4, 3.0))
     check = fit.check(prior=prior, draws=2000)
     smooth = {one.name for one in fit.series if not one.period}
     times = np.linspace(fit.start, check["time"].max(), 120)
@@ -41,7 +40,7 @@ def plot_check(fit: "Fit", prior: bool) -> "Figure":
 
 def plot_trace(fit: "Fit", names: Sequence[str] | None) -> "Figure":
     names = _chosen(fit, list(fit.draws) if names is None else names)
-    fig, axes = _panels(len(names), 4, (3.4, 2.0))
+    fig, axes = panels(len(names), 4, (3.4, 2.0))
     for ax, name in zip(axes, names, strict=True):
         column = list(fit.draws).index(name)
         ax.plot(fit._run.chain[..., column], lw=0.5, alpha=0.5, rasterized=True)
@@ -100,15 +99,6 @@ def _marginal(ax: Any, posterior: pd.Series, prior: pd.Series, span: tuple[float
     ax.stairs(counts / len(posterior), edges, fill=True, color=_BLUE, alpha=0.6, label="posterior")
     ax.stairs(np.histogram(prior, edges)[0] / len(prior), edges, baseline=None, color=_RED, label="prior")
     ax.get_yaxis().set_visible(False)
-
-
-def _panels(count: int, most: int, size: tuple[float, float]) -> tuple["Figure", Any]:
-    rows = math.ceil(count / most)
-    columns = math.ceil(count / rows)
-    fig, axes = figure(rows, columns, (1.2 + size[0] * columns, 1.0 + size[1] * rows))
-    for ax in axes[count:]:
-        ax.remove()
-    return fig, axes[:count]
 
 
 def _chosen(fit: "Fit", names: Sequence[str]) -> list[str]:

@@ -119,6 +119,6 @@ def _carry_out(study: "Study", out: Path | None, force: bool, json: bool) -> Non
         print(result.fit, end="\n\n")
         print_wrapped(result.findings[0])
         print(f"\n{result.outcomes.map(rounded).to_string(index_names=False)}\n")
-        for finding in result.findings[1:3]:
+        for finding in result.findings[1:]:
             print_wrapped(finding, "- ")
     finish(summary, folder)

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 import pandas as pd
 
-from hivctl.base import SolverError, figure, literal, unknown
+from hivctl.base import SolverError, literal, panels, unknown
 from hivctl.control._problem import Problem
 from hivctl.dynamics import Curve
 
@@ -52,16 +52,12 @@ class Solution:
         names = names or (*self.controls, *self.costates)
         if missing := [name for name in names if name not in self.table]:
             raise unknown("column", missing[0], self.table)
-        columns = min(len(names), 3)
-        rows = -(-len(names) // columns)
-        fig, axes = figure(rows, columns, size=(0.8 + 3.2 * columns, 0.6 + 2.2 * rows))
-        for ax, name in zip(axes, names, strict=False):
+        fig, axes = panels(len(names))
+        for ax, name in zip(axes, names, strict=True):
             control = self.controls.get(name)
             style = "steps-post" if control and control.kind == "step" else "default"
             ax.plot(self.table[name], drawstyle=style)
             ax.set(title=literal(f"{name} (control)" if control else name), xlabel="time")
-        for ax in axes[len(names) :]:
-            ax.remove()
         if self.doubt:
             fig.suptitle("Not to be trusted")
         return fig

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from hivctl.base import LIMITS, InputError, SolverError, check_number, figure, literal, unknown, warn
+from hivctl.base import LIMITS, InputError, SolverError, check_number, literal, panels, unknown, warn
 from hivctl.dynamics._accurate import accurate_solver
 from hivctl.dynamics._model import Model, Params
 from hivctl.dynamics._system import System
@@ -36,14 +36,10 @@ class Simulation:
         names = names or tuple(self.table)
         if missing := [name for name in names if name not in self.table]:
             raise unknown("column", missing[0], self.table)
-        columns = min(len(names), 3)
-        rows = -(-len(names) // columns)
-        fig, axes = figure(rows, columns, size=(0.8 + 3.2 * columns, 0.6 + 2.2 * rows))
-        for ax, name in zip(axes, names, strict=False):
+        fig, axes = panels(len(names))
+        for ax, name in zip(axes, names, strict=True):
             ax.plot(self.table[name])
             ax.set(title=literal(name), xlabel="time")
-        for ax in axes[len(names) :]:
-            ax.remove()
         return fig
 
 

@@ -158,7 +158,11 @@ def _extras(page: Page, plan: Plan) -> None:
         page.section("The value of knowing more")
         page.text("The findings at the top give the mean gain from planning with the true parameters known.")
         headings = {"planned": "With this plan", "informed": "With its own plan", "gain": "Gain", "trusted": "Solved"}
-        page.table(table.rename(columns=headings), "The objective in each draw that was tried", folded=True)
+        page.table(
+            table.rename(columns=headings | {"weight": "Weight"}),
+            "The objective in each draw that was tried",
+            folded=True,
+        )
 
 
 def _options(table: pd.DataFrame, first: dict[str, str], last: dict[str, str]) -> pd.DataFrame:

@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 
-from hivctl.base import COLOURS, figure, literal, unknown
+from hivctl.base import COLOURS, literal, panels, unknown
 from hivctl.planning.country._evidence import INDICATORS
 
 if TYPE_CHECKING:
@@ -16,20 +16,10 @@ if TYPE_CHECKING:
 _YEARS_AHEAD = 10
 
 
-def panels(count: int) -> tuple["Figure", Any]:
-    """A figure with this many axes, two to a row."""
-    columns = min(count, 2)
-    rows = -(-count // columns)
-    fig, axes = figure(rows, columns, size=(4.8 * columns, 3.1 * rows))
-    for spare in axes[count:]:
-        spare.remove()
-    return fig, axes[:count]
-
-
 def fit_figure(fit: "CountryFit", names: Sequence[str]) -> "Figure":
     """A panel for each output: median, band and figures."""
     paths = dict(list(fit.trajectories.groupby("output")))
-    fig, axes = panels(len(names))
+    fig, axes = panels(len(names), 2, (4.7, 2.9))
     end = max(fit.last_year + _YEARS_AHEAD, fit.observations["year"].max())
     for ax, name in zip(axes, names, strict=True):
         if name not in paths or name not in INDICATORS:
@@ -39,13 +29,13 @@ def fit_figure(fit: "CountryFit", names: Sequence[str]) -> "Figure":
         ax.fill_between(path["year"], *band, color=COLOURS[0], alpha=0.2, linewidth=0, label="95% band")
         ax.plot(path["year"], factor * path["median"], color=COLOURS[0], label="median")
         ax.axvline(fit.last_year, color=COLOURS[7], linestyle=":", linewidth=1)
-        draw_figures(ax, name, fit.observations)
+        _draw_figures(ax, name, fit.observations)
     if not fit.converged:
         fig.suptitle(f"{literal(fit.name)}: NOT CONVERGED", color=COLOURS[1])
     return fig
 
 
-def draw_figures(ax: Any, name: str, observations: pd.DataFrame) -> None:
+def _draw_figures(ax: Any, name: str, observations: pd.DataFrame) -> None:
     """Add an indicator's published figures to a panel, and label it."""
     kind, rows = INDICATORS[name], observations[observations["indicator"] == name]
     exact, estimate = rows["censored"] == "", ~rows["survey"]

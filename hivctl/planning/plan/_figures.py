@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from hivctl.base import COLOURS, InputError, figure, literal, unknown
+from hivctl.base import COLOURS, InputError, literal, panels, unknown
 from hivctl.planning.country import INDICATORS
 from hivctl.planning.plan._levers import LEVERS
 
@@ -112,16 +112,12 @@ def frontier(plan: "Plan") -> "Figure":
 
 
 def _panels(plan: "Plan", count: int, years: bool = True) -> tuple["Figure", Any]:
-    columns = min(count, 2)
-    rows = -(-count // columns)
-    fig, axes = figure(rows, columns, size=(4.8 * columns, 0.3 + 3.1 * rows))
-    for spare in axes[count:]:
-        spare.remove()
-    for ax in axes[:count] if years else ():
+    fig, axes = panels(count, 2, (4.7, 3.1))
+    for ax in axes if years else ():
         ax.locator_params(axis="x", integer=True, steps=[1, 2, 5, 10])
     if not plan.trusted:
         fig.suptitle(f"{literal(plan.fit.name)}: NOT TO BE TRUSTED", color=COLOURS[1])
-    return fig, axes[:count]
+    return fig, axes
 
 
 def _label(ax: Any, title: str, unit: str, factor: float) -> None:
