@@ -1,0 +1,59 @@
+"""What earlier releases wrote still opens. The files in stored/ are never regenerated; they lack only the reports."""
+
+import json
+import shutil
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import hivctl as hc
+from hivctl.planning.study import read_study
+
+pytestmark = pytest.mark.parametrize(
+    "stored", sorted(Path(__file__).with_name("stored").iterdir()), ids=lambda p: p.name
+)
+
+
+def decay_fit(**options):
+    m = hc.Model("decay")
+    x = m.compartment("x", 10)
+    m.flow(x, None, m.parameter("k", 0.2) * x)
+    series = hc.Series("x", [1, 2, 4], [8.1, 6.8, 4.4], hc.noise.LogNormal(0.1))
+    return hc.fit(m, series, {"k": hc.priors.LogNormal(-1, 1)}, seed=1, min_ess=200, **options)
+
+
+def summary(folder):
+    return json.loads((folder / "summary.json").read_text(encoding="utf-8"))
+
+
+def test_a_plan_opens_with_its_fit_and_study(stored, tmp_path):
+    folder = stored / "plan"
+    plan = hc.load(folder)
+    assert plan.scenarios == summary(folder)["plan"]["scenarios"]
+    pd.testing.assert_frame_equal(plan.schedule.reset_index(), pd.read_csv(folder / "schedule.csv"))
+    then, now = (
+        t.query("year <= 2024")["median"] for t in (pd.read_csv(folder / "trajectories.csv"), plan.fit.trajectories)
+    )
+    np.testing.assert_allclose(now, then, rtol=0.02)
+    assert read_study(folder / "study.toml").plan == plan.settings
+    assert (hc.save(plan, tmp_path / "again") / "report.html").is_file()
+
+
+def test_a_general_fit_opens(stored):
+    fit = hc.load(stored / "fit")
+    assert fit.r_hat_max == summary(stored / "fit")["fit"]["r_hat_max"]
+    np.testing.assert_allclose(fit.predict(["x"], [2], draws=5)["x"][:, 0], 10 * np.exp(-2 * fit.sample(5)["k"]), 1e-5)
+
+
+def test_a_comparison_opens(stored):
+    table = hc.load(stored / "comparison").table
+    assert table.reset_index().to_dict("records") == summary(stored / "comparison")["models"]
+
+
+def test_a_checkpoint_resumes(stored, tmp_path):
+    said = []
+    fit = decay_fit(checkpoint=shutil.copy(stored / "checkpoint.npz", tmp_path), progress=said.append)
+    assert "resuming" in said
+    assert fit.draws["k"].mean() == pytest.approx(hc.load(stored / "fit").draws["k"].mean(), rel=0.05)
