@@ -5,6 +5,7 @@ import runpy
 import sys
 import traceback
 from collections.abc import Callable
+from contextlib import redirect_stdout
 from pathlib import Path
 
 from hivctl.base import InputError, unknown
@@ -61,9 +62,10 @@ def _from_file(path: Path, variable: str | None) -> Model:
         raise InputError(f"There is no model file {path}. Check the path in path.py:variable.")
     sys.path.insert(0, folder := str(path.resolve().parent))
     try:
-        found = runpy.run_path(str(path), run_name="hivctl_user_model")
-        model = found.get(variable or "")
-        model = model() if inspect.isfunction(model) else model
+        with redirect_stdout(sys.stderr):  # What the file prints is not a result, and would spoil --json.
+            found = runpy.run_path(str(path), run_name="hivctl_user_model")
+            model = found.get(variable or "")
+            model = model() if inspect.isfunction(model) else model
     except (Exception, SystemExit) as error:
         lines = [frame.lineno for frame in traceback.extract_tb(error.__traceback__) if frame.filename == str(path)]
         place = f"{path}, line {lines[-1]}" if lines else str(path)

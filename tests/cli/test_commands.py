@@ -125,3 +125,10 @@ def test_a_studys_paths_follow_the_file(tmp_path):
     (folder / "study.toml").write_text(text := study_text(study, folder))
     assert '"../m.py:m"' in text
     assert read_study(folder / "study.toml") == study
+
+
+def test_what_a_model_file_prints_stays_out_of_the_json(hivctl, tmp_path):
+    (tmp_path / "loud.py").write_text('import hivctl as hc\nm = hc.models.get("sia")\nprint("built")\n')
+    ran = hivctl("analyze", "loud.py:m", "--json")
+    assert ran.json["r0"] == hivctl("analyze", "sia", "--json").json["r0"]
+    assert "built" in ran.err
