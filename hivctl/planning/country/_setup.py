@@ -4,7 +4,7 @@ Only the model's declared roles and its flows are used, so every model is treate
 """
 
 import math
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import casadi as ca
@@ -72,6 +72,8 @@ def place(model: Model, data: CountryData, start: int, last_year: int, fixed: Pa
     setup = Setup(model.copy(), start, last_year, dict.fromkeys(absent, 0.0) | dict(fixed))
     default = _Defaults(System(model, setup.params), start)
     _seed_epidemic(setup, default, float(data.population(np.array([start]))[0]))
+    if not roles.recruitment:
+        _find_recruitment(setup.model, default, taken)
     _follow_population(setup, data)
     for names, add in (
         (roles.transmission, _fit_transmission),
@@ -147,6 +149,28 @@ def _seed_epidemic(setup: Setup, default: _Defaults, population: float) -> None:
         for name in model.roles.aids:
             start[name] = start[name] + aids * infected / len(model.roles.aids)
     setup.params |= start
+
+
+def _find_recruitment(model: Model, default: _Defaults, taken: set[str]) -> None:
+    """Scale the inflows of uninfected people together, unless the user has set their size.
+
+    Left alone, they would take the country's population to the size that the model was written for.
+    """
+    state = np.array([default.uninfected.get(name, 0.0) for name in default.system.states])
+    rates = default.evaluate(default.system.rates, state)
+    inflows = [
+        k
+        for k, flow in enumerate(model.flows)
+        if flow.source is None and rates[k] > 0 and not model.compartments[str(flow.target)].infected
+    ]
+    total = sum((model.flows[k].rate for k in inflows), ca.SX(0))
+    chosen = (model[name] for name in taken if name in model.parameters)
+    if not inflows or any(ca.substitute(total, symbol, ca.SX(0)).is_zero() for symbol in chosen):
+        return
+    scale = model.parameter("recruitment_scale", 1.0, "multiple of the model's own inflow")
+    for k in inflows:
+        model.flows[k] = replace(model.flows[k], rate=scale * model.flows[k].rate)
+    model.declare(recruitment=scale)
 
 
 def _follow_population(setup: Setup, data: CountryData) -> None:

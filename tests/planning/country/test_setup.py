@@ -49,6 +49,25 @@ def test_mass_action_becomes_the_same_epidemic_as_frequency_dependence():
     np.testing.assert_allclose(prevalence(lambda m: ca.SX(1), 500), prevalence(lambda m: 1 / m.N, 1e8), rtol=1e-6)
 
 
+def test_inflows_follow_the_population_without_being_declared():
+    m = hc.Model()
+    S, V, I = m.compartment("S", 1e4), m.compartment("V", 0), m.compartment("I", 1, infected=True)
+    beta, inflow, share = m.parameter("beta", 0.3), m.parameter("inflow", 200), m.parameter("share", 0.1)
+    m.infection(S, I, beta * S * I / m.N)
+    m.flow(None, S, (1 - share) * inflow)
+    m.flow(None, V, share * inflow)
+    for people in (S, V, I):
+        m.flow(people, None, 0.02 * people)
+    m.declare(transmission=beta)
+    model, params = placed(m)
+    years = np.arange(1990, 2051, 5)
+    table = hc.simulate(model, params=params, start=1990, times=years, outputs=["N"]).table
+    np.testing.assert_allclose(table["N"], KENYA.population(years), rtol=1e-7)
+    assert not m.roles.recruitment
+    assert place(m, KENYA, 1990, 2024, {"share": 0.2}, {}).model.roles.recruitment
+    assert not place(m, KENYA, 1990, 2024, {"inflow": 5e5}, {}).model.roles.recruitment
+
+
 def test_the_users_values_and_priors_take_precedence():
     prior = hc.priors.Uniform(0.01, 0.05)
     setup = place(hc.models.get("cascade"), KENYA, 1990, 2024, {"progression": 0.2}, {"mu": prior})
