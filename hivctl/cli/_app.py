@@ -2,15 +2,14 @@
 
 import io
 import sys
-import warnings
 from typing import Annotated
 
 import typer
 
 import hivctl
-from hivctl.base import HivctlWarning, InputError, SolverError
+from hivctl.base import InputError, SolverError
 from hivctl.cli._analyze import analyze
-from hivctl.cli._console import BAD_INPUT, INTERRUPTED, UNTRUSTED, note
+from hivctl.cli._console import BAD_INPUT, INTERRUPTED, UNTRUSTED, note, plain_warnings
 from hivctl.cli._data import data
 from hivctl.cli._fit import compare, fit
 from hivctl.cli._models import models
@@ -58,9 +57,7 @@ def main(arguments: list[str] | None = None) -> None:
     """Run the command line. Always ends by raising SystemExit."""
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="backslashreplace")  # A name that the terminal cannot show is no error.
-    with warnings.catch_warnings():
-        warnings.simplefilter("default", HivctlWarning)
-        warnings.showwarning = lambda message, *_, **__: note(f"Warning: {message}")
+    with plain_warnings():
         try:
             app(arguments, prog_name="hivctl")
         except (InputError, SolverError) as error:

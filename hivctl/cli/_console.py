@@ -6,20 +6,39 @@ import shutil
 import sys
 import textwrap
 import time
+import warnings
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
-from hivctl.base import plain
+from hivctl.base import HivctlWarning, plain
 
 BAD_INPUT, UNTRUSTED, INTERRUPTED = 2, 3, 130
 _SECONDS_BETWEEN_LINES = 3
+_cautions: list[str] = []
 
 
 def note(message: str) -> None:
     """Print beside the results, not among them."""
     print(message, file=sys.stderr, flush=True)
+
+
+def caution(message: object) -> None:
+    """Print a warning, unless this command has said it already."""
+    if not any(str(message) in earlier for earlier in _cautions):
+        _cautions.append(str(message))
+        note(f"Warning: {message}")
+
+
+@contextmanager
+def plain_warnings() -> Iterator[None]:
+    """Show each of a command's warnings once, as a line of text."""
+    _cautions.clear()
+    with warnings.catch_warnings():
+        warnings.simplefilter("default", HivctlWarning)
+        warnings.showwarning = lambda message, *_, **__: caution(message)
+        yield
 
 
 def print_json(content: Any) -> None:
@@ -58,7 +77,7 @@ def finish(summary: dict[str, Any], folder: Path | None) -> None:
     """Give a result's warnings and its place, and exit with the status that says whether to trust it."""
     sys.stdout.flush()
     for warning in summary["warnings"]:
-        note(f"Warning: {warning}")
+        caution(warning)
     if folder is not None:
         note(f"Report: {folder / 'report.html'}")
     if not summary["trusted"]:

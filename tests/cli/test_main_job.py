@@ -85,6 +85,7 @@ def test_every_extra_reaches_the_report(kenya, hivctl):
 def test_an_impossible_budget_is_kept_and_marked(kenya, hivctl):
     ran = hivctl("plan", "Kenya", "--fit", kenya, "--budget", 0.2, "--years", 5, "--json")
     assert (ran.status, ran.json["trusted"]) == (3, False)
+    assert all(ran.err.count(warning) == 1 for warning in ran.json["warnings"])
     assert "Do not rely on this plan" in Path("results/kenya/report.html").read_text(encoding="utf-8")
 
 
