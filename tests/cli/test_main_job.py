@@ -89,6 +89,13 @@ def test_an_impossible_budget_is_kept_and_marked(kenya, hivctl):
     assert "Do not rely on this plan" in Path("results/kenya/report.html").read_text(encoding="utf-8")
 
 
+def test_a_loaded_plan_can_be_planned_again(kenya):
+    earlier = hc.load(kenya)
+    again = hc.plan(earlier, years=2, draws=16, report_draws=100)
+    assert again.fit is earlier.fit
+    assert len(again.schedule) == 2
+
+
 def test_a_reused_fit_must_be_the_one_asked_for(kenya, hivctl):
     for arguments, message in (
         (["Uganda"], "not of Uganda"),

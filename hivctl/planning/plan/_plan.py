@@ -21,15 +21,16 @@ from hivctl.planning.plan._result import Plan
 from hivctl.planning.plan._settings import PlanSettings, parse_settings
 
 
-def plan(fit: CountryFit, *, progress: Callable[[str], None] | None = None, **settings: Any) -> Plan:
+def plan(fit: CountryFit | Plan, *, progress: Callable[[str], None] | None = None, **settings: Any) -> Plan:
     """Find the best yearly levels of PrEP, testing and treatment across a country's posterior.
 
     By default: the fewest discounted DALYs over 20 years for 1.15 times status-quo spending. The main settings are
     `budget` (a multiple) or `amount` (dollars), `objective`, `years`, `levers`, `costs`, `growth`, `targets`,
     `risk`, `shock`, `schedule`, `frontier`, `combinations` and `information`; docs/guides/schedule.md has them all.
     A plan that is infeasible or fails a check is returned with `trusted` false, and `warnings` says why.
-    `progress` is called with a short line at each stage.
+    `progress` is called with a short line at each stage. An earlier plan stands for its fit, not its settings.
     """
+    fit = fit.fit if isinstance(fit, Plan) else fit
     if not isinstance(fit, CountryFit):
         raise InputError(
             f"plan needs a country's fit, not {type(fit).__name__}. Get one with hivctl.fit_country(name)."
