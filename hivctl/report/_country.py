@@ -121,8 +121,8 @@ def _describe_convergence(page: Page, fit: CountryFit) -> None:
     page.text(
         f"The sampler {'converged' if fit.converged else 'did NOT converge'}. Over {fit.draws.shape[1]} fitted "
         f"quantities, the worst R-hat is {fit.fit.r_hat_max:.3f} (it should be at most 1.01), and the least number "
-        f"of effective draws is {fit.fit.ess_min:,.0f}. {fit.fit.failed_solves:,} of {fit.fit.solves:,} proposals "
-        "could not be solved, and were rejected."
+        f"of effective draws is {fit.fit.ess_min:,.0f}. Of {fit.fit.solves:,} proposals, {fit.fit.failed_solves:,} "
+        "were rejected because they could not be solved."
     )
     headings = {"50%": "Median", "2.5%": "2.5%", "97.5%": "97.5%", "r_hat": "R-hat", "ess_bulk": "Bulk ESS"}
     headings |= {"ess_tail": "Tail ESS", "prior_sd_ratio": "Spread, of the prior's"}

@@ -51,7 +51,7 @@ class Page:
     def table(self, table: pd.DataFrame, caption: str = "", *, folded: bool = False) -> None:
         """A table without its index. Numbers get four figures. A `folded` one opens on a click."""
         columns = [[_cell(value) for value in table.iloc[:, k]] for k in range(table.shape[1])]
-        right = [all(not text or text.lstrip("-+$<>")[:1].isdigit() for text in cells) for cells in columns]
+        right = [all(map(_is_figure, cells)) for cells in columns]
         rows = [list(zip(row, right, strict=True)) for row in zip(*columns, strict=True)]
         self._add("table", head=list(zip(table.columns, right, strict=True)), rows=rows, text=caption, folded=folded)
 
@@ -80,6 +80,11 @@ def _cell(value: object) -> str:
         number = float(value)
         return "" if math.isnan(number) else f"{number:,.0f}" if 1e4 <= abs(number) < 1e15 else f"{number:.4g}"
     return "" if value is None else str(value)
+
+
+def _is_figure(text: str) -> bool:
+    """A phrase that merely opens with a year is not one."""
+    return not text or (text.lstrip("-+$<>")[:1].isdigit() and ", " not in text)
 
 
 def _image(figure: "Figure", caption: str) -> dict[str, Any]:
