@@ -5,19 +5,11 @@ from typing import Any
 import pandas as pd
 
 from hivctl.base import interval, rounded
-from hivctl.planning.plan import Plan
+from hivctl.planning.plan import SCENARIOS, Plan, schedule_panels
 from hivctl.report._country import describe_assumptions, describe_fit, subtitle
 from hivctl.report._page import Page
 
-_SCENARIOS = {
-    "status_quo": "Status quo",
-    "constant": "Best constant plan",
-    "optimal": "Optimal plan",
-    "own": "Your own schedule",
-    "shock_status_quo": "Status quo, with the shock",
-    "shock_unchanged": "Shock, plan unchanged",
-    "shock_recovery": "Shock, best recovery",
-}
+_SCENARIOS = {name: label.capitalize() for name, (label, *_) in SCENARIOS.items()}
 _HEALTH = {"dalys": "DALYs", "infections": "Infections", "deaths": "AIDS deaths"}
 _SERVICES = {
     "people_on_prep": "People on PrEP",
@@ -69,7 +61,7 @@ def _cards(plan: Plan) -> list[tuple[str, str, str]]:
 def _schedule(page: Page, plan: Plan) -> None:
     page.section("The schedule")
     page.figures(
-        [plan.plot_schedule()],
+        map(plan.plot_schedule, schedule_panels(plan)),
         "What the plan provides and spends each year, as a mean over the posterior and not discounted. The status quo "
         "keeps today's rates of testing and of starting ART. The constant plan is the best single setting of each "
         "programme for the same money.",

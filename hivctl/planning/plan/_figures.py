@@ -39,28 +39,39 @@ _OUTPUTS = {name: (kind.label, kind.unit, kind.factor) for name, kind in INDICAT
 _PROGRAMMES = {"art": "ART"} | {name: lever.label for name, lever in LEVERS.items()}
 
 
-def schedule(plan: "Plan", scenarios: Sequence[str]) -> "Figure":
-    """Spending by programme in the last of the scenarios, and what each of them provides."""
-    main = plan.schedules[scenarios[-1]]
-    services = [name for name in _SERVICES if name in main]
-    fig, (money, *axes) = _panels(plan, 1 + len(services))
-    below, years = np.zeros(len(main)), np.append(main.index, main.index[-1] + 1) - 0.5
-    for (name, label), colour in zip(_PROGRAMMES.items(), (COLOURS[k] for k in (5, 3, 2, 1, 4, 7)), strict=True):
-        if f"{name}_usd" in main:
-            money.bar(main.index, main[f"{name}_usd"] / 1e6, 0.85, below, color=colour, label=label)
-            below = below + main[f"{name}_usd"].to_numpy() / 1e6
-    usual = plan.schedules["status_quo"]["total_usd"] / 1e6
-    money.stairs(usual, years, baseline=None, color=COLOURS[6], label="status quo")
-    top = 1.35 * max(below.max(), usual.max())
-    money.set(title=f"Spending, {SCENARIOS[scenarios[-1]][0]}", ylabel="US$ million a year", ylim=(0, top))
-    money.legend(frameon=False, fontsize=8, ncols=3, loc="upper center", columnspacing=1)
-    for ax, name in zip(axes, services, strict=True):
+def schedule_panels(plan: "Plan") -> list[str]:
+    """What there is to draw of a plan's schedule."""
+    return ["spending", *(name for name in _SERVICES if name in plan.schedule)]
+
+
+def schedule(plan: "Plan", names: Sequence[str], scenarios: Sequence[str]) -> "Figure":
+    """The optimal plan's spending by programme, and what each scenario provides."""
+    present = schedule_panels(plan)
+    if missing := [name for name in names if name not in present]:
+        raise unknown("panel", missing[0], present)
+    fig, axes = _panels(plan, len(names or present))
+    services = dict(zip(names or present, axes, strict=True))
+    if "spending" in services:
+        _spending(services.pop("spending"), plan)
+    for name, ax in services.items():
         title, unit, factor = _SERVICES[name]
         for scenario in scenarios:
             label, colour, line = SCENARIOS[scenario]
             ax.plot(factor * plan.schedules[scenario][name], line, color=colour, label=label)
         _label(ax, title, unit, factor)
-    return _with_legend(fig, axes)
+    return _with_legend(fig, list(services.values()))
+
+
+def _spending(ax: Any, plan: "Plan") -> None:
+    main, usual = plan.schedule, plan.schedules["status_quo"]["total_usd"] / 1e6
+    below, years = np.zeros(len(main)), np.append(main.index, main.index[-1] + 1) - 0.5
+    for (name, label), colour in zip(_PROGRAMMES.items(), (COLOURS[k] for k in (5, 3, 2, 1, 4, 7)), strict=True):
+        if f"{name}_usd" in main:
+            ax.bar(main.index, main[f"{name}_usd"] / 1e6, 0.85, below, color=colour, label=label)
+            below = below + main[f"{name}_usd"].to_numpy() / 1e6
+    ax.stairs(usual, years, baseline=None, color=COLOURS[6], label="status quo")
+    ax.set(title="Spending, optimal plan", ylabel="US$ million a year", ylim=(0, 1.35 * max(below.max(), usual.max())))
+    ax.legend(frameon=False, fontsize=8, ncols=3, loc="upper center", columnspacing=1)
 
 
 def outcomes(plan: "Plan", names: Sequence[str], scenarios: Sequence[str]) -> "Figure":

@@ -75,9 +75,9 @@ class Plan:
             "scenarios": copy.deepcopy(self.scenarios),
         }
 
-    def plot_schedule(self) -> "Figure":
-        """Spending by programme, and people and tests by year."""
-        return _figures.schedule(self, self._calm)
+    def plot_schedule(self, *panels: str) -> "Figure":
+        """Spending by programme, and people and tests by year; or only "spending" and the named columns."""
+        return _figures.schedule(self, panels, self._calm)
 
     def plot_outcomes(self, *outputs: str) -> "Figure":
         """The epidemic under each scenario: the named outputs of `trajectories`, or the main four."""
