@@ -19,6 +19,8 @@ from hivctl.planning.plan._settings import PlanSettings
 ON_ART, UNTREATED, AIDS, YEARS_LOST = 0.078, 0.15, 0.582, 30
 # The share of people with HIV whose ART is paid for, in a model that has no treatment.
 OUTSIDE_COVERAGE = 0.75
+# Where one rate covers diagnosis and return to care, no more of it than this is taken to come from tests.
+_MOST_TESTING = 0.35
 _LINKAGE = UnitCost(50.0, "Assumption: tracing and counselling one person who is diagnosed but not on ART")
 # The outputs whose course is reported.
 COURSES = (
@@ -145,7 +147,8 @@ class Economy:
         spending = self._price(lever.item) * _levers.surcharge(name, level) * served
         if name == "treatment" and "testing" not in model.roles.levers and not model.roles.diagnosed:
             # Such a model's treatment rate includes diagnosis.
-            self._rate("testing_served", tests := open_ * _levers.tests(model, level * usual_rates[name]))
+            rate = level * min(usual_rates[name], _MOST_TESTING)
+            self._rate("testing_served", tests := open_ * _levers.tests(model, rate))
             spending += self._price("test") * tests
         return markup * spending
 
