@@ -22,14 +22,14 @@ PAIRS = [
 ]
 
 
-@pytest.mark.parametrize(("prior", "reference"), PAIRS, ids=repr)
+@pytest.mark.parametrize(("prior", "reference"), PAIRS, ids=lambda value: type(value).__name__)
 def test_density_and_quantiles_match_scipy(prior, reference):
     u = np.linspace(0.001, 0.999, 21)
     np.testing.assert_allclose(prior.quantile(u), reference.ppf(u), rtol=1e-8, atol=1e-12)
     np.testing.assert_allclose(prior.log_density(reference.ppf(u)), reference.logpdf(reference.ppf(u)), rtol=1e-8)
 
 
-@pytest.mark.parametrize(("prior", "reference"), PAIRS, ids=repr)
+@pytest.mark.parametrize(("prior", "reference"), PAIRS, ids=lambda value: type(value).__name__)
 def test_the_density_of_the_coordinate_gives_the_priors_mean(prior, reference):
     space, z = Space({"a": prior}, {"a": EVERYWHERE}), np.linspace(-30, 30, 60_001)[None]
     x = space.constrain(z)

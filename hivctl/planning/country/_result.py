@@ -136,7 +136,7 @@ class CountryFit:
         fitted = self.observations[self.observations["fitted"]]
         notes = [*self.fit.warnings, *weaknesses(fitted, self._outputs)]
         if not self.model.roles.recruitment:
-            notes.append("The model declares no recruitment, so its population does not follow the country's.")
+            notes.append("The model declares no recruitment, so its population may not follow the country's.")
         return [*notes, *self.data.notes]
 
     def plot(self, *indicators: str) -> "Figure":
