@@ -99,4 +99,6 @@ def test_every_route_gives_the_same_trajectories(other, monkeypatch):
     params = {"beta": hc.Curve([5, 20], [0.15, "late"], "log"), "prep": hc.Curve([0, 9.5], [0, 1], "step")}
     native = hc.ensemble(model, draws, until=30, params=params)
     monkeypatch.setenv("HIVCTL_KERNEL", other)
-    np.testing.assert_allclose(hc.ensemble(model, draws, until=30, params=params).to_array(), native.to_array(), 1e-11)
+    np.testing.assert_allclose(
+        hc.ensemble(model, draws, until=30, params=params).to_dataarray(), native.to_dataarray(), 1e-11
+    )
