@@ -52,6 +52,9 @@ def _on_cores(jobs: Mapping[Key, Callable[[], Any]], workers: int) -> Iterator[t
     """Each process is a pool of its own, because the death of one member breaks a whole pool."""
     from loky import ProcessPoolExecutor
 
+    # loky replaces a worker that has grown large. That loses nothing, so it is no news to the user.
+    warnings.filterwarnings("ignore", category=UserWarning, module="loky")
+
     def hire() -> Any:
         # Ctrl-C is for the parent to handle. The time-out ends workers whose parent was killed.
         return ProcessPoolExecutor(1, timeout=20, initializer=signal.signal, initargs=(signal.SIGINT, signal.SIG_IGN))

@@ -90,9 +90,17 @@ def to_series(rows: pd.DataFrame) -> list[Series]:
             errors: noise.Normal = noise.ProbitNormal(np.where(bounded, 0.01, _survey_sd(group)))
         else:
             errors = kind.noise(np.where(bounded, kind.least_sd, kind.sd), correlation=CORRELATION)
-        details = {column: group[column].to_numpy() for column in ("lower", "upper", "censored", "resolution")}
+        details = {column: group[column].to_numpy() for column in ("lower", "upper", "censored")}
+        details["resolution"] = _resolution(group, errors)
         series.append(Series(str(name), group["year"].to_numpy(), group["value"].to_numpy(), errors, **details))
     return series
+
+
+def _resolution(rows: pd.DataFrame, errors: noise.Normal) -> np.ndarray:
+    """An unrounded 0 or 100% is beyond any model, so it is read as nearer that end than the other figures."""
+    distance = np.minimum(rows["value"], errors.domain[1] - rows["value"]).to_numpy()
+    step = distance[distance > 0].min(initial=0.01 if errors.domain[1] == 1 else 1.0)
+    return np.where((distance == 0) & (rows["resolution"] == 0), step, rows["resolution"])
 
 
 def _survey_sd(surveys: pd.DataFrame) -> np.ndarray:

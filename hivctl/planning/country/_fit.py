@@ -31,7 +31,7 @@ def fit_country(
     indicators: Collection[str] | None = None,
     seed: int | None = None,
     min_ess: float = 1000,
-    max_steps: int = 20_000,
+    max_steps: int = 2000,
     checkpoint: str | Path | None = None,
     progress: Progress = None,
     workers: int | None = None,

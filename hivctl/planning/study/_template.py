@@ -24,7 +24,7 @@ _EXAMPLES = {
     "decimal": ",",
     "reuse": "results/kenya",
     "until": 2018,
-    "max_steps": 20_000,
+    "max_steps": 2000,
     "params": {"relative_risk": 20},
     "amount": 4e9,
     "start_year": 2027,

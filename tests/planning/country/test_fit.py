@@ -4,6 +4,7 @@ import pytest
 
 import hivctl as hc
 from hivctl.datasets import Sources
+from hivctl.planning.country._evidence import to_series
 
 
 @pytest.fixture(scope="module", params=Sources().countries())
@@ -95,3 +96,10 @@ def test_comparison_prefers_the_model_that_can_make_the_data(tmp_path):
     restored = hc.load(hc.save(result, tmp_path / "out"))
     pd.testing.assert_frame_equal(restored.table, result.table)
     pd.testing.assert_frame_equal(restored.scores, result.scores)
+
+
+@pytest.mark.parametrize("coverage", [[0.0] * 4, [0.0, 12.345678, 61.234567, 100.0]])
+def test_unrounded_coverage_at_either_end_can_be_fitted(coverage):
+    rows = pd.DataFrame({"indicator": "art_coverage", "year": range(2010, 2014), "value": np.divide(coverage, 100)})
+    (series,) = to_series(rows.assign(lower=np.nan, upper=np.nan, censored="", resolution=0.0, survey=False))
+    assert series.resolution.tolist() == [0.01 if value in (0, 100) else 0 for value in coverage]
