@@ -3,7 +3,7 @@
 from hivctl.dynamics._accurate import accurate_solver
 from hivctl.dynamics._batch import BatchSolver, relative_error
 from hivctl.dynamics._curves import Curve
-from hivctl.dynamics._derived import Total, derived_outputs
+from hivctl.dynamics._derived import Total, derived_outputs, people
 from hivctl.dynamics._ensemble import draw_table, ensemble
 from hivctl.dynamics._model import Flow, Model, Params
 from hivctl.dynamics._roles import LEVERS, Roles
@@ -29,6 +29,7 @@ __all__ = [
     "draw_table",
     "encode_model",
     "ensemble",
+    "people",
     "relative_error",
     "settable_names",
     "simulate",

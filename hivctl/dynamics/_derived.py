@@ -15,11 +15,13 @@ class Total:
     rate: str | ca.SX
 
 
+def people(model: Model, names: Iterable[str]) -> ca.SX:
+    """Everyone in some compartments."""
+    return sum((model[name] for name in dict.fromkeys(names)), ca.SX(0))
+
+
 def derived_outputs(model: Model) -> dict[str, ca.SX | Total]:
     """Those that the model can express. Its own names take precedence over these."""
-
-    def people(names: Iterable[str]) -> ca.SX:
-        return sum((model[name] for name in dict.fromkeys(names)), ca.SX(0))
 
     def share(part: ca.SX, whole: ca.SX) -> ca.SX:
         return part / (whole + 1e-300)  # Zero, not NaN, where there is nobody.
@@ -28,11 +30,11 @@ def derived_outputs(model: Model) -> dict[str, ca.SX | Total]:
     infected = [name for name, compartment in model.compartments.items() if compartment.infected]
     if not infected:
         return outputs
-    uninfected = people(name for name in model.compartments if name not in infected)
+    uninfected = people(model, (name for name in model.compartments if name not in infected))
     infections = sum((f.rate for f in model.flows if f.infection and f.source not in infected), ca.SX(0))
     outputs |= {
-        "plhiv": people(infected),
-        "prevalence": share(people(infected), model.N),
+        "plhiv": people(model, infected),
+        "prevalence": share(people(model, infected), model.N),
         "new_infections": infections,
         "incidence": share(infections, uninfected),
         "cumulative_infections": Total(infections),
@@ -43,11 +45,11 @@ def derived_outputs(model: Model) -> dict[str, ca.SX | Total]:
         outputs["aids_deaths"] = ca.substitute(exits, other_causes, ca.SX.zeros(other_causes.shape))
     if roles.on_art:
         outputs |= {
-            "on_art": people(roles.on_art),
-            "art_coverage": share(people(roles.on_art), people(infected)),
+            "on_art": people(model, roles.on_art),
+            "art_coverage": share(people(model, roles.on_art), people(model, infected)),
         }
     if roles.diagnosed:
-        outputs["know_status"] = share(people(roles.diagnosed + roles.on_art), people(infected))
+        outputs["know_status"] = share(people(model, roles.diagnosed + roles.on_art), people(model, infected))
     if roles.on_prep:
-        outputs["on_prep"] = people(roles.on_prep)
+        outputs["on_prep"] = people(model, roles.on_prep)
     return outputs

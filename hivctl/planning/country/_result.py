@@ -149,12 +149,12 @@ class CountryFit:
             f"{self.name}, model {self.model.name}, data to {self.last_year}: {verdict} "
             f"(R-hat {fit.r_hat_max:.3f}, at least {fit.ess_min:,.0f} effective draws)"
         ]
-        lines += [f"  {INDICATORS[name].label}: {self.estimate(name)}" for name in self._outputs[:3]]
+        lines += [f"  {INDICATORS[name].label}: {self._estimate(name)}" for name in self._outputs[:3]]
         return "\n".join(lines)
 
-    def estimate(self, output: str, year: int | None = None) -> str:
-        """An output in words, with its 95% interval; by default in the last year of the data."""
-        year, kind = year or self.last_year, INDICATORS[output]
+    def _estimate(self, output: str) -> str:
+        """An output in words, with its 95% interval, in the last year of the data."""
+        year, kind = self.last_year, INDICATORS[output]
         row = self.trajectories.set_index(["output", "year"]).loc[(output, year)] * kind.factor
         return f"{interval(*row)} {kind.unit} in {year}"
 

@@ -3,12 +3,13 @@
 from hivctl.planning.plan._figures import SCENARIOS, schedule_panels
 from hivctl.planning.plan._plan import check_plan, plan
 from hivctl.planning.plan._result import Plan
-from hivctl.planning.plan._settings import PlanSettings, input_error, parse_settings
+from hivctl.planning.plan._settings import PlanSettings, SettingsTable, input_error, parse_settings
 
 __all__ = [
     "SCENARIOS",
     "Plan",
     "PlanSettings",
+    "SettingsTable",
     "check_plan",
     "input_error",
     "parse_settings",

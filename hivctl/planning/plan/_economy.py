@@ -10,9 +10,9 @@ import casadi as ca
 from hivctl.analysis import effective_number
 from hivctl.base import InputError
 from hivctl.datasets import UnitCost, unit_costs
-from hivctl.dynamics import Model, Params, System, derived_outputs, settable_names
+from hivctl.dynamics import Model, Params, System, derived_outputs, people, settable_names
 from hivctl.planning.plan import _levers
-from hivctl.planning.plan._levers import LEVERS, people
+from hivctl.planning.plan._levers import LEVERS
 from hivctl.planning.plan._settings import PlanSettings
 
 # Disability weights, and the years of life that an AIDS death takes.

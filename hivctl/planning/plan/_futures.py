@@ -8,10 +8,10 @@ import pandas as pd
 
 from hivctl.base import InputError
 from hivctl.control import Term
-from hivctl.dynamics import BatchSolver, Curve, System, Total
+from hivctl.dynamics import BatchSolver, Curve, System, Total, people
 from hivctl.planning.country import CountryFit
 from hivctl.planning.plan._economy import Calendar, Economy, key
-from hivctl.planning.plan._levers import FASTEST, HEADROOM, people
+from hivctl.planning.plan._levers import FASTEST, HEADROOM
 from hivctl.planning.plan._settings import PlanSettings
 
 TOLERANCE = 1e-4

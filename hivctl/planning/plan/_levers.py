@@ -1,12 +1,11 @@
 """What each programme does to a model, and whom it pays for. Only the model's declared roles are used."""
 
-from collections.abc import Iterable
 from dataclasses import dataclass
 
 import casadi as ca
 
 from hivctl.base import InputError, unknown
-from hivctl.dynamics import Model
+from hivctl.dynamics import Model, people
 from hivctl.planning.plan._settings import PlanSettings
 
 
@@ -75,11 +74,6 @@ def growth_limit(settings: PlanSettings, name: str) -> float:
     """The most that a lever's level may rise in a year."""
     growth = settings.growth
     return (dict[str, float](growth.items()).get(name) if isinstance(growth, dict) else growth) or float("inf")
-
-
-def people(model: Model, names: Iterable[str]) -> ca.SX:
-    """Everyone in some compartments."""
-    return sum((model[name] for name in dict.fromkeys(names)), ca.SX(0))
 
 
 def effect(model: Model, name: str, level: ca.SX, today: ca.SX) -> ca.SX:

@@ -20,11 +20,13 @@ HEALTH = ("dalys", "infections", "deaths")
 _FRONTIER = [0.9, 1.0, 1.05, 1.1, 1.15, 1.2, 1.3, 1.5]
 
 
-class _Table(BaseModel):
+class SettingsTable(BaseModel):
+    """A table of a study file: fixed once made, and with no unknown keys."""
+
     model_config = ConfigDict(frozen=True, extra="forbid", allow_inf_nan=False, defer_build=True)
 
 
-class Targets(_Table):
+class Targets(SettingsTable):
     """What must be reached by a year, and then held to the end of the plan."""
 
     year: Year = Field(2030, description="The year by which the targets are reached.")
@@ -45,7 +47,7 @@ class Targets(_Table):
         return self
 
 
-class Shock(_Table):
+class Shock(SettingsTable):
     """An unforeseen loss of services, such as a funding stop or a conflict."""
 
     year: Year | None = Field(None, description="The year it begins. By default the plan's second.")
@@ -54,7 +56,7 @@ class Shock(_Table):
     recovery_budget: float = Field(1.0, ge=1, description="Money for recovery, as a multiple of carrying on unchanged.")
 
 
-class PlanSettings(_Table):
+class PlanSettings(SettingsTable):
     """What to plan for. A level is a multiple of today's effort (testing, treatment) or a share of a lever's reach."""
 
     objective: Literal["dalys", "infections", "deaths", "net_benefit", "effort", "cost"] = Field(

@@ -2,19 +2,15 @@
 
 from typing import Any
 
-from pydantic import BaseModel, ConfigDict, Field, ValidationError
+from pydantic import Field, ValidationError
 
 from hivctl.base import InputError, unknown
-from hivctl.planning.plan import PlanSettings, input_error
+from hivctl.planning.plan import PlanSettings, SettingsTable, input_error
 
 FORMAT_VERSION = 1
 
 
-class _Table(BaseModel):
-    model_config = ConfigDict(frozen=True, extra="forbid", allow_inf_nan=False, defer_build=True)
-
-
-class DataSettings(_Table):
+class DataSettings(SettingsTable):
     """Where the figures come from. Six countries are built in."""
 
     files: list[str] = Field([], description="Tables whose series replace the built-in ones.")
@@ -28,7 +24,7 @@ class DataSettings(_Table):
     decimal: str | None = Field(None, description="The decimal mark, if it is in doubt.")
 
 
-class FitSettings(_Table):
+class FitSettings(SettingsTable):
     """How the model is calibrated."""
 
     reuse: str | None = Field(None, description="A result folder whose fit is used, in place of a new one.")
@@ -37,7 +33,7 @@ class FitSettings(_Table):
     max_steps: int | None = Field(None, description="Stop sampling here, converged or not.")
 
 
-class Study(_Table):
+class Study(SettingsTable):
     """Run it with `hivctl run`. Paths are relative to this file. To use a line, remove its #."""
 
     format_version: int = Field(FORMAT_VERSION, ge=1, description="The version of this file's format.")
