@@ -105,3 +105,50 @@ def test_the_summary_of_another_run_is_refused(tmp_path, own, other, refusal):
     shutil.copy(STORED / other / "plan" / "summary.json", mixed)
     with pytest.raises(hc.InputError, match=refusal):
         hc.load(mixed)
+
+
+def test_a_national_fit_opens_and_plans():
+    folder = STORED / "format-2" / "country-fit"
+    fit = hc.load(folder)
+    then = pd.read_csv(folder / "groups.csv")
+    keys = ["year", "output", "sex", "age", "group"]
+    both = then.merge(fit.groups, on=keys).query("year <= 2024")
+    assert len(both) == len(then.query("year <= 2024"))
+    np.testing.assert_allclose(both["median_y"], both["median_x"], rtol=0.02)
+    assert hc.plan(fit, budget=0.9, start_year=2027, years=4, years_after=4, draws=4, report_draws=50).trusted
+
+
+def test_an_estimate_opens():
+    folder = STORED / "format-2" / "estimate"
+    times, values = np.array([1, 2, 4]), np.array([8.1, 6.8, 4.4])
+    slope_through_the_start = times @ np.log(10 / values) / (times @ times)
+    assert hc.load(folder).values["k"] == pytest.approx(slope_through_the_start, rel=1e-3)
+
+
+def test_an_analysis_opens():
+    assert hc.load(STORED / "format-2" / "analysis").r0 == pytest.approx(hc.analyze(hc.models.get("prep-awareness")).r0)
+
+
+def test_a_solution_opens(sir):
+    solution = hc.load(STORED / "format-2" / "solution")
+    again = hc.optimize(sir, {"u": (0, 0.9)}, 30, minimize=hc.integral(sir["I"] + 0.2 * sir["u"] ** 2))
+    assert solution.trusted
+    assert solution.objective == pytest.approx(again.objective, rel=1e-3)
+
+
+def test_regions_open_and_plan():
+    folder = STORED / "format-2"
+    plan = hc.load(folder / "regional-plan")
+    split = pd.read_csv(folder / "regional-plan" / "regions.csv", keep_default_na=False)
+    pd.testing.assert_frame_equal(plan.split.reset_index(), split, check_dtype=False)
+    fits = hc.load(folder / "regional-fit")
+    again = hc.plan_regions(fits, budget=1.1, years=4, years_after=4, draws=8, report_draws=50, workers=1)
+    assert again.outcomes["dalys"]["optimal"] == pytest.approx(plan.outcomes["dalys"]["optimal"], rel=1e-3)
+
+
+@pytest.mark.parametrize("kind", ["analysis", "country-fit", "estimate", "regional-fit", "regional-plan", "solution"])
+def test_a_result_of_format_2_is_saved_again_whole(kind, tmp_path, without_figures):
+    folder = STORED / "format-2" / kind
+    again = hc.save(hc.load(folder), tmp_path / "again")
+    assert set(summary(folder)["files"]) <= set(summary(again)["files"])
+    assert set(summary(folder)) - {"fingerprint"} <= set(summary(again))  # Only a command knows what it was asked.
