@@ -7,6 +7,8 @@ costs nothing.
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
+from hivctl import _moved
+
 if TYPE_CHECKING:
     from hivctl import models as models
     from hivctl.analysis import analyze as analyze
@@ -23,17 +25,17 @@ if TYPE_CHECKING:
     from hivctl.control import final as final
     from hivctl.control import integral as integral
     from hivctl.control import optimize as optimize
-    from hivctl.datasets import read_data as read_data
+    from hivctl.country import compare as compare
+    from hivctl.country import fit_country as fit_country
     from hivctl.dynamics import Curve as Curve
     from hivctl.dynamics import Model as Model
     from hivctl.dynamics import ensemble as ensemble
     from hivctl.dynamics import simulate as simulate
-    from hivctl.planning.country import compare as compare
-    from hivctl.planning.country import fit_country as fit_country
     from hivctl.planning.plan import Programme as Programme
     from hivctl.planning.plan import plan as plan
     from hivctl.planning.regions import fit_regions as fit_regions
     from hivctl.planning.regions import plan_regions as plan_regions
+    from hivctl.readers import read_data as read_data
     from hivctl.report import load as load
     from hivctl.report import save as save
 
@@ -45,15 +47,17 @@ _EXPORTS = {
     "hivctl.base": ["HivctlWarning", "InputError", "SolverError"],
     "hivctl.calibration": ["Series", "estimate", "fit", "noise", "priors"],
     "hivctl.control": ["always", "final", "integral", "optimize"],
-    "hivctl.datasets": ["read_data"],
+    "hivctl.readers": ["read_data"],
     "hivctl.dynamics": ["Curve", "Model", "ensemble", "simulate"],
-    "hivctl.planning.country": ["compare", "fit_country"],
+    "hivctl.country": ["compare", "fit_country"],
     "hivctl.planning.plan": ["Programme", "plan"],
     "hivctl.planning.regions": ["fit_regions", "plan_regions"],
     "hivctl.report": ["load", "save"],
 }
 _HOMES = {name: home for home, names in _EXPORTS.items() for name in names}
 __all__ = sorted(_HOMES)
+
+_moved.install()
 
 
 def __getattr__(name: str) -> Any:

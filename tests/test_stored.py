@@ -12,7 +12,7 @@ import pytest
 
 import hivctl as hc
 from hivctl.planning.plan import PlanSettings
-from hivctl.planning.study import read_study
+from hivctl.study import read_study
 
 STORED = Path(__file__).with_name("stored")
 

@@ -4,6 +4,7 @@ from hivctl.base._errors import HivctlWarning, InputError, SolverError, unknown,
 from hivctl.base._files import folder_name, write_csv, write_file, write_json
 from hivctl.base._folders import check_folder, claim_folder, recover_folder, write_folder
 from hivctl.base._formats import Format, parse_json, reading, unchanged
+from hivctl.base._jobs import run_jobs
 from hivctl.base._json import plain
 from hivctl.base._limits import LIMITS, check_count, check_number, check_seed, collect_rarely, cores
 from hivctl.base._manifest import SUMMARY, SUMMARY_FORMAT, check_files, mixture, write_summary
@@ -45,6 +46,7 @@ __all__ = [
     "recover_folder",
     "reporter",
     "rounded",
+    "run_jobs",
     "span",
     "unchanged",
     "unknown",

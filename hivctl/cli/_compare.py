@@ -12,7 +12,7 @@ from hivctl.cli._options import MODEL_HELP, Country, Force, Json, Out, Seed, Unt
 from hivctl.cli._study import study_from
 
 if TYPE_CHECKING:
-    from hivctl.planning.study import ModelChoice
+    from hivctl.study import ModelChoice
 
 Models = Annotated[
     list[str] | None, typer.Option("--model", metavar="MODEL", help=f"{MODEL_HELP} Repeat it to choose the models.")
@@ -36,9 +36,9 @@ def compare(
     All the built-in models that the data can support take part, unless --model names two or more. A single --model
     joins them.
     """
-    from hivctl.planning.country import compare
-    from hivctl.planning.study import pick_model
+    from hivctl.country import compare
     from hivctl.report import store
+    from hivctl.study import pick_model
 
     study = study_from(context.params, country)
     data = study.sources().country(country)
@@ -59,7 +59,7 @@ def compare(
 def _entrants(named: list[str], auto: "ModelChoice") -> tuple[list[str], str]:
     """The models to compare, and the line that explains any choice that the user did not make."""
     from hivctl import models
-    from hivctl.planning.study import is_auto
+    from hivctl.study import is_auto
 
     names = [auto.name if is_auto(name) else name for name in named]
     announcement = auto.announcement if any(map(is_auto, named)) else ""

@@ -87,7 +87,7 @@ def data(
     json: Json = False,
 ) -> None:
     """Show what is read from a file, or a country's data."""
-    from hivctl.datasets import Sources, read_data
+    from hivctl.readers import Sources, read_data
 
     options = {name: context.params[name] for name in READING_OPTIONS}
     if _is_file(source):

@@ -14,9 +14,9 @@ from hivctl.cli._options import CountryModel, Force, Json, MaxSteps, Out, Region
 from hivctl.cli._study import study_from
 
 if TYPE_CHECKING:
-    from hivctl.planning.country import CountryFit
-    from hivctl.planning.study import ModelChoice, Study
+    from hivctl.country import CountryFit
     from hivctl.report import Outcome, RunOptions
+    from hivctl.study import ModelChoice, Study
 
 
 @with_data_options

@@ -26,7 +26,7 @@ from hivctl.cli._study import study_from
 
 if TYPE_CHECKING:
     from hivctl.planning.plan import Plan
-    from hivctl.planning.study import Study
+    from hivctl.study import Study
 
 Budget = Annotated[
     float | None, typer.Option(metavar="MULTIPLE", help="Times status-quo spending; below 1 is a cut. [default: 1.15]")
@@ -157,7 +157,7 @@ def run(
     json: Json = False,
 ) -> None:
     """Run a study file."""
-    from hivctl.planning.study import read_study
+    from hivctl.study import read_study
 
     asked = read_study(study)
     if seed is not None:
@@ -181,7 +181,7 @@ def init(
 
     The study explains every setting. The table is filled in for the country, from any --data or what is built in.
     """
-    from hivctl.planning.study import start_study
+    from hivctl.study import start_study
 
     path = out / file
     if path.is_dir():

@@ -10,7 +10,7 @@ from hivctl.cli._data import data_settings
 from hivctl.cli._options import parse_settings
 
 if TYPE_CHECKING:
-    from hivctl.planning.study import Study
+    from hivctl.study import Study
 
 _CASCADE_STEPS = ("diagnosed", "on_art", "suppressed")
 _CASCADE_TARGETS = re.compile(r"\d\d(-\d\d){1,2}")
@@ -19,7 +19,7 @@ _CASCADE_TARGETS = re.compile(r"\d\d(-\d\d){1,2}")
 def study_from(given: Mapping[str, Any], country: str) -> "Study":
     """`given` is a command's `context.params`. An option that has the name of a plan's setting sets it."""
     from hivctl.planning.plan import PlanSettings
-    from hivctl.planning.study import parse_study
+    from hivctl.study import parse_study
 
     fit = {
         "reuse": given.get("fit"),

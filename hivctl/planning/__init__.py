@@ -1,5 +1,1 @@
-"""The layer that knows about HIV and countries: fits, comparisons, plans and study files."""
-
-from hivctl.planning._parallel import run_jobs
-
-__all__ = ["run_jobs"]
+"""Programmes, budgets and regions: the best use of the money in a fitted country."""

@@ -8,7 +8,7 @@ from contextlib import contextmanager
 
 import pandas as pd
 
-from hivctl.planning.country import CountryFit
+from hivctl.country import CountryFit
 from hivctl.report._country import describe_fit
 from hivctl.report._helper import Helper
 from hivctl.report._page import Page

@@ -3,7 +3,7 @@
 import pandas as pd
 
 from hivctl.base import interval, rounded, span
-from hivctl.planning.country import INDICATORS, Comparison, CountryFit, Quantity, acting_parameters
+from hivctl.country import INDICATORS, Comparison, CountryFit, Quantity, acting_parameters
 from hivctl.report._page import Page, drawn_once
 
 _CARDS = ("prevalence", "incidence", "art_coverage", "plhiv")

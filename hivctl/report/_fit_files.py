@@ -5,7 +5,7 @@ from typing import Any
 
 from hivctl.base import Format, write_csv
 from hivctl.calibration import Fit, fit_summary, read_fit, write_fit
-from hivctl.planning.country import Comparison, CountryFit, read_country_fit, write_country_fit
+from hivctl.country import Comparison, CountryFit, read_country_fit, write_country_fit
 from hivctl.report._country import comparison_page, fit_page
 from hivctl.report._kinds import ResultKind
 

@@ -19,7 +19,7 @@ from hivctl.report._kinds import find_kind, kind_of
 from hivctl.report._mixtures import check_agreement
 
 if TYPE_CHECKING:
-    from hivctl.planning.study import Study
+    from hivctl.study import Study
 
 CHECKPOINT = "checkpoint.npz"
 
@@ -90,12 +90,12 @@ def store(
     """Write a result's folder and return its summary. Without a `study`, a plan is repeated from the stored fit."""
     name, _ = kind_of(result)
     if name == "plan" and study is None:
-        from hivctl.planning.study import parse_study
+        from hivctl.study import parse_study
 
         study = parse_study({"country": result.fit.name, "fit": {"reuse": str(folder)}, "plan": result.settings})
     with replacing(folder, force, keep_checkpoint) as scratch:
         if study is not None:
-            from hivctl.planning.study import study_text
+            from hivctl.study import study_text
 
             (scratch / "study.toml").write_text(study_text(study, folder), encoding="utf-8")
         return write_result(result, scratch, helper, **extra)

@@ -43,8 +43,8 @@ class _Home(NamedTuple):
 _KINDS = {
     "fit": _Home("calibration.Fit", "_fit_files.FIT"),
     "estimate": _Home("calibration.Estimate", "_estimate.ESTIMATE"),
-    "country-fit": _Home("planning.country.CountryFit", "_fit_files.COUNTRY_FIT"),
-    "comparison": _Home("planning.country.Comparison", "_fit_files.COMPARISON"),
+    "country-fit": _Home("country.CountryFit", "_fit_files.COUNTRY_FIT"),
+    "comparison": _Home("country.Comparison", "_fit_files.COMPARISON"),
     "analysis": _Home("analysis.Analysis", "_analysis_files.ANALYSIS"),
     "solution": _Home("control.Solution", "_solution.SOLUTION"),
     "plan": _Home("planning.plan.Plan", "_plan_files.PLAN"),

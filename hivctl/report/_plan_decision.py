@@ -6,7 +6,7 @@ from typing import Any
 import pandas as pd
 
 from hivctl.base import dollars, interval, rounded
-from hivctl.planning.country import PREP_YEARS_PER_RECIPIENT
+from hivctl.country import PREP_YEARS_PER_RECIPIENT
 from hivctl.planning.plan import Plan
 from hivctl.report._page import Page
 

@@ -6,7 +6,7 @@ from typing import Any
 import pandas as pd
 
 from hivctl.base import counted, dollars, interval, rounded
-from hivctl.planning.country import INDICATORS, CountryFit
+from hivctl.country import INDICATORS, CountryFit
 from hivctl.planning.plan import SCENARIOS
 from hivctl.planning.regions import RegionalFit, RegionalPlan
 from hivctl.report._country import describe_assumptions

@@ -6,7 +6,7 @@ from typing import Any
 import pandas as pd
 
 from hivctl.base import Format, folder_name, parse_json, plain, write_csv, write_json
-from hivctl.planning.country import CountryFit
+from hivctl.country import CountryFit
 from hivctl.planning.plan import Plan, programme_table, write_workbook
 from hivctl.planning.regions import RegionalFit, RegionalPlan
 from hivctl.report._fit_files import COUNTRY_FIT

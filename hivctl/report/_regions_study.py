@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import Any
 
 from hivctl.base import SUMMARY, SUMMARY_FORMAT, InputError, SolverError, claim_folder
-from hivctl.planning.country import last_fitted_year
+from hivctl.country import last_fitted_year
 from hivctl.planning.regions import (
     RegionalData,
     RegionalFit,
@@ -18,9 +18,9 @@ from hivctl.planning.regions import (
     plan_regions,
     regional_data,
 )
-from hivctl.planning.study import ModelChoice, Study, pick_model, settle
 from hivctl.report._folder import store
 from hivctl.report._run_options import RunOptions, Stored
+from hivctl.study import ModelChoice, Study, pick_model, settle
 
 _WORK = "regions.checkpoint"
 

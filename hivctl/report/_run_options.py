@@ -6,7 +6,7 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from hivctl.base import folder_name
-from hivctl.planning.study import Study
+from hivctl.study import Study
 
 
 @dataclass(frozen=True)

@@ -15,13 +15,12 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from hivctl import models
-from hivctl.base import SUMMARY, SUMMARY_FORMAT, InputError, check_files, claim_folder, folder_name, plain
-from hivctl.datasets import CountryData
+from hivctl.base import SUMMARY, SUMMARY_FORMAT, InputError, check_files, claim_folder, folder_name, plain, run_jobs
+from hivctl.country import CountryFit, fit_country
 from hivctl.dynamics import Model, encode_model
-from hivctl.planning import run_jobs
-from hivctl.planning.country import CountryFit, fit_country
-from hivctl.planning.study import CASCADE, ModelChoice, Study, is_auto, pick_model
+from hivctl.readers import CountryData
 from hivctl.report._folder import CHECKPOINT, replacing, store, write_result
+from hivctl.study import CASCADE, ModelChoice, Study, is_auto, pick_model
 
 _FORMAT_1_DATA = ("name", "iso3", "table", "population_years", "population_values", "sources", "notes")
 

@@ -4,16 +4,16 @@ from pathlib import Path
 
 from hivctl import models
 from hivctl.base import SUMMARY, InputError, SolverError, claim_folder
-from hivctl.planning.country import CountryFit, fit_country, last_fitted_year
+from hivctl.country import CountryFit, fit_country, last_fitted_year
 from hivctl.planning.plan import Plan, levers_named, plan
 from hivctl.planning.regions import RegionalFit, RegionalPlan
-from hivctl.planning.study import ModelChoice, Study, is_auto, pick_model, place_key, settle
 from hivctl.report._ahead import derive_together, reporting_ahead
 from hivctl.report._folder import load, store
 from hivctl.report._helper import Helper
 from hivctl.report._regions_study import fit_regions_study, plan_on_stored_regions, plan_regions_study
 from hivctl.report._run_options import RunOptions, Stored
 from hivctl.report._runs import FitRequest, claim_for_fit, model_for
+from hivctl.study import ModelChoice, Study, is_auto, pick_model, place_key, settle
 
 
 def fit_study(study: Study, options: RunOptions) -> Stored:

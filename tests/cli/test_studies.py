@@ -7,7 +7,7 @@ import pandas as pd
 import pytest
 
 import hivctl as hc
-from hivctl.planning.study import parse_study, pick_model, read_study, study_text
+from hivctl.study import parse_study, pick_model, read_study, study_text
 
 
 def edit(file, old, new):

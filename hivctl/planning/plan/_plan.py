@@ -4,7 +4,7 @@ from collections.abc import Callable
 from typing import Any
 
 from hivctl.base import InputError, warn
-from hivctl.planning.country import CountryFit
+from hivctl.country import CountryFit
 from hivctl.planning.plan._planner import Planner
 from hivctl.planning.plan.inputs import parse_settings
 from hivctl.planning.plan.results import Plan

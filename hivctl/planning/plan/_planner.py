@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from hivctl.planning.country import CountryFit
+from hivctl.country import CountryFit
 from hivctl.planning.plan.inputs import PlanSettings, read_brief
 from hivctl.planning.plan.problem import Accounts, Economy, Limits, Projector, choose_futures, present
 from hivctl.planning.plan.results import Plan, assemble, reported_years

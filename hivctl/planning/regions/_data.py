@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 
 from hivctl.base import InputError
-from hivctl.datasets import CountryData, Sources, find_place, un_demography
+from hivctl.readers import CountryData, Sources, find_place, un_demography
 
 # A census can differ from the UN's estimate, but not by this factor. They are compared in this year.
 _MOST_PEOPLE = 1.35

@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING
 import pandas as pd
 
 from hivctl.base import COLOURS, figure, literal
-from hivctl.planning.country import INDICATORS, CountryFit
+from hivctl.country import INDICATORS, CountryFit
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

@@ -8,12 +8,12 @@ from warnings import catch_warnings
 
 from hivctl import models
 from hivctl.base import HivctlWarning, Progress, check_count, check_seed, cores, reporter, warn
-from hivctl.datasets import CountryData, Sources
+from hivctl.country import CountryFit, fit_country, read_country_fit, write_country_fit
 from hivctl.dynamics import Model, encode_model
-from hivctl.planning.country import CountryFit, fit_country, read_country_fit, write_country_fit
 from hivctl.planning.regions._data import RegionalData, none_left, regional_data
 from hivctl.planning.regions._fit_result import RegionalFit, identity
 from hivctl.planning.regions._work import RegionJob, Workshop, digest
+from hivctl.readers import CountryData, Sources
 
 
 def fit_regions(

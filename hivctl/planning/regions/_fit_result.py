@@ -9,8 +9,8 @@ import numpy as np
 import pandas as pd
 
 from hivctl.base import counted, rounded, unknown
+from hivctl.country import INDICATORS, CountryFit
 from hivctl.dynamics import Model
-from hivctl.planning.country import INDICATORS, CountryFit
 from hivctl.planning.regions import _figures
 from hivctl.planning.regions._words import by_region, listed
 

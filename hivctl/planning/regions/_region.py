@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from hivctl.base import Format
-from hivctl.planning.country import CountryFit
+from hivctl.country import CountryFit
 from hivctl.planning.plan import Offer, Plan, Planner, PlanSettings, budget_years
 from hivctl.planning.regions._fit_result import identity
 from hivctl.planning.regions._work import RegionJob

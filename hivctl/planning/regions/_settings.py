@@ -3,8 +3,8 @@
 from collections.abc import Collection, Mapping
 
 from hivctl.base import InputError, check_number, unknown
-from hivctl.datasets import region_key
 from hivctl.planning.plan import PlanSettings
+from hivctl.readers import region_key
 
 Floors = float | Mapping[str, float] | None
 

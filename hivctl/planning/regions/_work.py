@@ -16,10 +16,10 @@ from hivctl.base import (
     check_files,
     plain,
     reading,
+    run_jobs,
     write_folder,
     write_summary,
 )
-from hivctl.planning._parallel import run_jobs
 
 Value = TypeVar("Value")
 

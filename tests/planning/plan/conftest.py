@@ -6,7 +6,7 @@ import pandas as pd
 import pytest
 
 import hivctl as hc
-from hivctl.planning.country import CountryFit
+from hivctl.country import CountryFit
 
 
 class MadeUp(CountryFit):

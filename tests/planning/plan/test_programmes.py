@@ -8,7 +8,6 @@ import pandas as pd
 import pytest
 
 import hivctl as hc
-from hivctl.datasets import Sources
 from hivctl.planning.plan import (
     Plan,
     Planner,
@@ -18,6 +17,7 @@ from hivctl.planning.plan import (
     with_start_year,
     write_programmes,
 )
+from hivctl.readers import Sources
 
 SMALL = {"years": 8, "years_after": 6, "draws": 8, "report_draws": 50, "knots": 3}
 

@@ -9,8 +9,8 @@ import pytest
 
 import hivctl as hc
 from hivctl.cli import main
-from hivctl.datasets import Sources
 from hivctl.planning.plan.inputs._brief import _scaled
+from hivctl.readers import Sources
 
 SMALL = {"years": 8, "years_after": 8, "draws": 16, "report_draws": 100, "workers": 1}
 YEARS = [1990, 1994, 1998, 2002, 2006, 2010, 2014, 2018, 2021, 2024]

@@ -6,7 +6,6 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from hivctl.base import InputError, unknown
-from hivctl.datasets import CountryData, unit_costs
 from hivctl.dynamics import Model, derived_outputs
 from hivctl.planning.plan.inputs._calendar import Calendar, calendar
 from hivctl.planning.plan.inputs._defaults import LEVERS, default_programmes, highest_level
@@ -16,6 +15,7 @@ from hivctl.planning.plan.inputs._programme_table import read_programmes
 from hivctl.planning.plan.inputs._settings import PlanSettings
 from hivctl.planning.plan.inputs._sheet import heading
 from hivctl.planning.plan.inputs._targeting import targeting
+from hivctl.readers import CountryData, unit_costs
 
 # A model with more compartments than this gets fewer draws by default: to optimise on, and to report on.
 _LARGE_MODEL = 40

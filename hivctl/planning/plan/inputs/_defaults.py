@@ -6,12 +6,12 @@ from dataclasses import dataclass
 from typing import Any
 
 from hivctl.base import InputError
-from hivctl.datasets import CountryData, builtin_text, unit_costs
+from hivctl.country import PREP_YEARS_PER_RECIPIENT
 from hivctl.dynamics import Model
-from hivctl.planning.country import PREP_YEARS_PER_RECIPIENT
 from hivctl.planning.plan.inputs._programme import Programme
 from hivctl.planning.plan.inputs._reported import is_reported, latest_reported, nation_of
 from hivctl.planning.plan.inputs._targeting import targeting
+from hivctl.readers import CountryData, builtin_text, unit_costs
 
 # ART's level is its places for each person with HIV. At this level they never run short.
 OPEN = 2.0

@@ -3,7 +3,7 @@
 from typing import NamedTuple
 
 from hivctl.base import InputError
-from hivctl.datasets import CountryData, Sources
+from hivctl.readers import CountryData, Sources
 
 # The ages that come nearest to all adults, best first.
 _AGES = ("15+", "all", "", "15-64", "15-49")

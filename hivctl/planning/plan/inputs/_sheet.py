@@ -7,7 +7,7 @@ from difflib import get_close_matches
 from pathlib import Path
 
 from hivctl.base import InputError, unknown
-from hivctl.datasets import parse_number, read_records
+from hivctl.readers import parse_number, read_records
 
 # A heading this like a known one is taken for a slip.
 _NEARLY = 0.8

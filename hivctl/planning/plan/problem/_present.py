@@ -9,8 +9,8 @@ import numpy as np
 import pandas as pd
 
 from hivctl.base import InputError, cores, rounded
+from hivctl.country import CountryFit
 from hivctl.dynamics import BatchSolver, Model, Params, System, people
-from hivctl.planning.country import CountryFit
 from hivctl.planning.plan.inputs import FITTED, LEVERS, OPEN, Brief, Programme, Targeting, highest_level, targeting
 from hivctl.planning.plan.problem._names import key, of_programme
 from hivctl.planning.plan.problem._projection import TOLERANCE

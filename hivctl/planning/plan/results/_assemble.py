@@ -5,7 +5,7 @@ from typing import Any
 
 import pandas as pd
 
-from hivctl.planning.country import CountryFit
+from hivctl.country import CountryFit
 from hivctl.planning.plan.inputs import Brief
 from hivctl.planning.plan.problem import Accounts, Present
 from hivctl.planning.plan.results import _findings, _scenarios, _tables, _today, _unmeasured

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from hivctl.base import COLOURS, literal, panels, unknown
-from hivctl.planning.country import INDICATORS
+from hivctl.country import INDICATORS
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any
 import pandas as pd
 
 from hivctl.base import Format, InputError, dollars, plain, reading, rounded
-from hivctl.planning.country import CountryFit
+from hivctl.country import CountryFit
 from hivctl.planning.plan.inputs import LEVERS, PlanSettings, Programme, decision_years, parse_settings
 from hivctl.planning.plan.results import _figures, _today
 

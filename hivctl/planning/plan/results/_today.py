@@ -7,7 +7,7 @@ from typing import NamedTuple
 import pandas as pd
 
 from hivctl.base import rounded
-from hivctl.planning.country import PREP_YEARS_PER_RECIPIENT, CountryFit
+from hivctl.country import PREP_YEARS_PER_RECIPIENT, CountryFit
 from hivctl.planning.plan.inputs import Brief, latest_reported
 from hivctl.planning.plan.problem import Present
 from hivctl.planning.plan.solution import Check

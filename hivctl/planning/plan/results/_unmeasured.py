@@ -4,7 +4,7 @@ from collections.abc import Iterator, Mapping, Sequence
 
 import pandas as pd
 
-from hivctl.planning.country import Quantity
+from hivctl.country import Quantity
 from hivctl.planning.plan.inputs import Programme
 from hivctl.planning.plan.results._findings import capital, listed
 

@@ -1,0 +1,34 @@
+"""Modules that a release's manual named, and that have since moved. Importing one gives the names in its new home."""
+
+import sys
+from collections.abc import Sequence
+from functools import partial
+from importlib import import_module
+from importlib.machinery import ModuleSpec
+from types import ModuleType
+
+# A package that is gone has a line too, if a module within it has one.
+MOVED = {
+    "hivctl.analysis._symbolic": "hivctl.analysis",
+    "hivctl.calibration._profile": "hivctl.calibration",
+    "hivctl.control.solution": "hivctl.control",
+    "hivctl.control.solution._conditions": "hivctl.control",
+    "hivctl.planning.country": "hivctl.country",
+}
+
+
+class MovedModules:
+    """The last of Python's finders, so it is asked only for a module that has no file."""
+
+    def find_spec(self, name: str, path: Sequence[str] | None, target: ModuleType | None = None) -> ModuleSpec | None:
+        return ModuleSpec(name, self, is_package=True) if name in MOVED else None  # type: ignore[arg-type]
+
+    def create_module(self, spec: ModuleSpec) -> None:
+        return None
+
+    def exec_module(self, module: ModuleType) -> None:
+        vars(module)["__getattr__"] = partial(getattr, import_module(MOVED[module.__name__]))
+
+
+def install() -> None:
+    sys.meta_path.append(MovedModules())

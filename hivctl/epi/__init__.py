@@ -1,0 +1,1 @@
+"""The field's vocabulary: roles, kinds of flow, indicators, groups and ages."""

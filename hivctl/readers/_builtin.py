@@ -1,0 +1,64 @@
+"""The data that come with the package: six countries, and default unit costs."""
+
+import tomllib
+from dataclasses import dataclass
+from typing import Any
+
+import pandas as pd
+
+from hivctl.readers._labels import labelled_rows
+from hivctl.readers._packed import packed_lines, packed_text
+
+_CREDITS = {
+    "hiv.csv": "built in: The World Bank, World Development Indicators ({code}), from UNAIDS estimates",
+    "population.csv": "built in: United Nations, World Population Prospects 2024",
+}
+
+
+@dataclass(frozen=True)
+class UnitCost:
+    """A price in US dollars, and where it comes from."""
+
+    usd: float
+    source: str
+
+
+def unit_costs(iso3: str | None = None) -> dict[str, UnitCost]:
+    """Default costs: "test" per test, and "prep", "art", "adherence" and "condoms" per person-year."""
+    tables = tomllib.loads(packed_text("costs.toml"))
+    costs = tables["default"] | tables.get((iso3 or "").upper(), {})
+    return {item: UnitCost(float(cost["usd"]), cost["source"]) for item, cost in costs.items()}
+
+
+def builtin_rows(iso3: str) -> pd.DataFrame:
+    """The series of a built-in country that every model is fitted to, and its population."""
+    rows: list[dict[str, Any]] = []
+    for file, credit in _CREDITS.items():
+        for line in _lines_of(file, iso3):
+            shared = {
+                "iso3": iso3,
+                "measure": line["indicator"],
+                "ages": line["ages"],
+                "unit": line["unit"],
+                "series": line.get("code", line["indicator"]).lower(),
+                "source": credit.format_map(line),
+            }
+            years = [year for year in line if year.isdigit() and line[year]]
+            rows += [shared | {"year": float(year), "value": float(line[year])} for year in years]
+    return labelled_rows(pd.DataFrame(rows))
+
+
+def builtin_strata(iso3: str) -> pd.DataFrame:
+    """The further series of a built-in country: by sex, age and key population, and of its programmes."""
+    rows: list[dict[str, Any]] = []
+    for line in _lines_of("strata.csv", iso3):
+        shared = line | {"survey": line["survey"] == "yes", "source": f"built in: {line['source']}"}
+        for point in line["values"].split():
+            year, value = point.split("=")
+            censored = value[0] if value[0] in "<>" else ""
+            rows.append(shared | {"year": float(year), "value": float(value.lstrip("<>")), "censored": censored})
+    return labelled_rows(pd.DataFrame(rows))
+
+
+def _lines_of(file: str, iso3: str) -> list[dict[str, str]]:
+    return [line for line in packed_lines(file) if line["iso3"] == iso3]

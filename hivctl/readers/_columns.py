@@ -1,0 +1,308 @@
+"""What each column of a table is for."""
+
+import re
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from itertools import pairwise
+
+from hivctl.base import InputError
+from hivctl.readers._ages import are_band_starts, bands_from_starts
+from hivctl.readers._cells import EMPTY, parse_figure, parse_year, split_year
+from hivctl.readers._header import Table, is_figure, names_column, year_heading_rank
+from hivctl.readers._meaning import describe, plain_words
+from hivctl.readers._places import find_place, is_namesake, is_region
+from hivctl.readers._vocabulary import ADDRESS
+
+_SAMPLE = 300
+_SIGNS = {"<", ">", "≤", "≥", "<=", ">=", "&lt;", "&gt;"}
+# The first pattern that matches a whole heading gives the column's role.
+_ROLES = {
+    "kind of people": r"(population|pop|kp|group|risk) (type|category)|type (of|de) (population|group|groupe)"
+    r"|(wealth )?quintiles?|occupations?|professions?|education|strat(um|a)",
+    "source": r"(data )?sources?( type| name)?|type|kind|method",
+    "ignored": r".*\b(foot ?notes?|notes?|comments?|remarks?|flags?|uuid|formatted|display value|parent|modified"
+    r"|updated|status code|obs status|latest|decimals?|type|version|language|income ?group)\b.*|unnamed.*"
+    r"|index|no|row|line|month|quarter|day|#|age ?grp ?span|age (to|end)|(area|admin) level.*"
+    r"|.*\b(urls?|links?|partners?|agency)\b.*",
+    "survey": r"survey( name| id)?",
+    "age start": r"age ?(grp ?)?(from|start)|(from|start) age",
+    "age": r"(dim )?ages?( ?(groups?|grp|ranges?|bands?|name|label|class(es)?|category))*|ages? \(years\)"
+    r"|(tranches?|groupes?|classes?) (d ?)?ages?|(grupos? (de )?)?(edad(es)?|idades?)|(faixas?|grupos?) etari[ao]s?",
+    "sex": r"(dim )?(sex|sexe|sexo|gender|genre|genero)(s|es)?( name| label)?",
+    "scale": r"(unit )?(multiplier|mult|scale)",
+    "indicator": r"(indicator|indicateur|indicador|ind|series|measure|variable|cause|item|outcome)(s|es)?"
+    r"( name| label)?",
+    "indicator code": r"(indicator|series) (code|id)",
+    "qualifier": r"units?( of)?( measure\w*)?|metric( name)?|statistic|stat|bound|variant",
+    "breakdown": r"characteristic category",
+    "subgroup": r"(sub ?-?|sous[ -]|population |risk |key |target )?(group|groupe|grupo|population|pop)s?"
+    r"( cibles?| cles?)?"
+    r"|kps?|cibles?|dim ?\d|dimension( \(?name\)?)?|residences?|milieux?|(characteristics?|by variable)( label)?"
+    r"|breakdowns?|disaggregations?|categor(y|ies?)",
+    "district": r"(.* )?((district|province|state|region|zone|departe?ment|departamento|provincia|distrito|psnu|lga"
+    r"|governorate|gouvernorat|prefecture|wilaya|municipio|commune|estado)s?|count(y|ies)|municipalit(y|ies)|regioes"
+    r"|cit(y|ies)|regiones|regiao|admin ?\d?|snu ?\d?|sub ?-?national)( name| sanitaires?| de sante)?",
+    "place": r"(.*\b)?(country|countries|entity|location|area|geo|geography|nation|economy|territory|setting"
+    r"|place|pays|pais|iso ?[23]?c?|spatial ?dim)\b.*|code|name",
+    "code": r".*\b(id|code|order|m49)",
+}
+_LABELS = ("indicator", "qualifier", "subgroup", "age", "sex", "scale")
+_SEX_LETTERS = ({"f", "m"}, {"f", "h"})
+# A code for one of these tells rows apart as surely as a name does.
+_CODED_LABEL = re.compile(r"\b(sex|gender|age|group)\b")
+
+
+@dataclass
+class SheetColumn:
+    """A column, its headings from the top down, and a sample of its distinct cells.
+
+    `bands` has the range of ages for each cell, if the cells give only its first.
+    """
+
+    index: int
+    headings: list[str]
+    cells: list[str]
+    role: str = ""
+    year: float | None = None
+    bands: dict[str, str] | None = None
+
+    @property
+    def heading(self) -> str:
+        """The headings as one line."""
+        return " ".join(dict.fromkeys(filter(None, self.headings)))
+
+    def share(self, test: Callable[[str], object]) -> float:
+        """The share of the sampled cells that pass."""
+        return sum(bool(test(cell)) for cell in self.cells) / max(len(self.cells), 1)
+
+    def names_country(self, cell: str) -> bool:
+        """Whether a cell of this column is a country, and not a region of the same name."""
+        return bool(find_place(cell).iso3) and not (self.role == "district" and is_namesake(cell, self.cells))
+
+
+@dataclass
+class Columns:
+    """The columns of a table by role, and the titles above it.
+
+    `breakdown` says what kind of thing the next column holds. `unknown` are those of text that is not understood.
+    """
+
+    figures: list[SheetColumn]
+    labels: list[SheetColumn]
+    surveys: list[SheetColumn]
+    years: list[SheetColumn]
+    titles: list[str]
+    places: dict[str, SheetColumn] = field(default_factory=dict)
+    width: int = 0
+    breakdown: SheetColumn | None = None
+    unknown: list[SheetColumn] = field(default_factory=list)
+
+
+def classify(table: Table, country_column: str | None, value_column: str | None) -> Columns:
+    """Give every column a role, from its heading and its cells."""
+    columns = _columns(table)
+    for column in columns:
+        column.role = _role(column, table)
+    for option, role in ((country_column, "named place"), (value_column, "named figure")):
+        for column in _named(columns, option, table) if option else []:
+            column.role = role
+
+    def having(*roles: str) -> list[SheetColumn]:
+        return [column for column in columns if column.role in roles]
+
+    for column in having("age", "age start"):
+        if are_band_starts(column.cells) or (column.role == "age start" and not having("age")):
+            column.role = "age"
+            column.bands = bands_from_starts(column.cells)
+    titles = _add_upper_headings(table, having("figure", "named figure", "sign"))
+    figures = having("figure", "named figure", "sign")
+    named = any(column.cells for column in having("indicator"))
+    labels = having(*_LABELS) + ([] if named else having("indicator code"))
+    coded = [column for column in having("code") if _CODED_LABEL.search(plain_words(column.heading))]
+    return Columns(
+        figures=figures if table.year_column is not None else _with_years(figures, table),
+        labels=labels,
+        surveys=having("survey", "source") + [c for c in having("year") if "survey" in c.heading.lower()],
+        years=having("year"),
+        titles=titles,
+        places=_places(table, having("named place") or having("place", "district")),
+        breakdown=next(iter(having("breakdown")), None),
+        unknown=having("unknown") + coded,
+        width=max((len(table.sheet.rows[row]) for row in table.above[-1:] + table.header), default=0),
+    )
+
+
+def _columns(table: Table) -> list[SheetColumn]:
+    rows = [table.sheet.rows[row] for row in table.body]
+    rows = [cells for cells in rows if len(cells) - cells.count("") > 1]
+    width = max(map(len, rows + [table.sheet.rows[row] for row in table.header]), default=0)
+    columns = []
+    for index in range(width):
+        distinct = list(dict.fromkeys(cells[index] for cells in rows if index < len(cells)))
+        sample = [cell for cell in distinct[:: len(distinct) // _SAMPLE + 1] if parse_figure(cell) is not EMPTY]
+        columns.append(SheetColumn(index, [_heading(table.cell(row, index)) for row in table.header], sample))
+    return columns
+
+
+def _heading(cell: str) -> str:
+    """A dash in a row of units says nothing, and nor does a tag of the Humanitarian Data Exchange."""
+    return "" if re.fullmatch(r"-+|#[a-z]+(\+\w+)*", cell) else cell
+
+
+def _named(columns: list[SheetColumn], option: str, table: Table) -> list[SheetColumn]:
+    """The first column with this heading or, failing that, this letter."""
+    rows = table.header + table.above[-1:]
+    headed = [c for c in columns if any(names_column(option, table.cell(row, c.index)) for row in rows)]
+    return (headed or [column for column in columns if names_column(option, "", column.index)])[:1]
+
+
+def _role(column: SheetColumn, table: Table) -> str:
+    heading = column.heading
+    if column.index == table.year_column or _is_second_year(column, table):
+        return "year"
+    if not heading and table.above:
+        heading = table.cell(table.above[-1], column.index)
+    text = plain_words(split_year(heading)[1])
+    role = next((role for role, pattern in _ROLES.items() if re.fullmatch(pattern, text)), "")
+    role = "subgroup" if role == "kind of people" else role
+    meaning = describe(heading)
+    if column.cells and set(column.cells) <= _SIGNS:
+        return "sign"
+    if role in ("age", "age start", "sex", "scale"):
+        return role
+    if column.share(ADDRESS.match) > 0.5:
+        return "ignored"
+    if not role and {cell.lower() for cell in column.cells} in _SEX_LETTERS:
+        return "sex"
+    numeric = column.share(is_figure)
+    if numeric > (0 if meaning.measure or meaning.part else 0.5) or (column.cells and _holds_ranges(column)):
+        aside = role and not meaning.measure and role not in ("qualifier", "survey")
+        if aside and role in ("code", "subgroup", "district"):
+            return "code" if role == "code" else "unknown"
+        return "ignored" if aside or _holds_dates(column) else "figure"
+    if not column.cells:
+        return role or "figure"
+    if not role and _holds_dates(column):
+        return "ignored"
+    if role and role not in ("code", "place"):
+        return role
+    if role == "place" or column.share(lambda cell: len(cell) > 2 and find_place(cell).iso3) >= 0.5:
+        return "place"
+    if meaning.measure or split_year(heading)[0]:
+        return "figure"
+    if column.share(lambda cell: describe(cell).measure):
+        return "indicator code" if role == "code" else "indicator"
+    if role:
+        return role
+    says_more = column.share(lambda cell: describe(cell).qualifies or _is_plain_part(cell))
+    return "qualifier" if says_more else "unknown"
+
+
+def _is_plain_part(cell: str) -> bool:
+    return bool(describe(cell).part) and not describe(cell).unread
+
+
+def _is_second_year(column: SheetColumn, table: Table) -> bool:
+    """Tables set side by side each have their own years."""
+    return table.year_column is not None and year_heading_rank(column.heading) == 0 and column.share(parse_year) > 0.5
+
+
+def _holds_dates(column: SheetColumn) -> bool:
+    named = re.search(r"year|time|date|quarter", column.heading.lower()) and not describe(column.heading).measure
+    return bool(named) and not split_year(column.heading)[0] and column.share(parse_year) > 0.5
+
+
+def _holds_ranges(column: SheetColumn) -> bool:
+    return describe(column.heading).part == "range" and column.share(parse_figure) > 0.5
+
+
+def _add_upper_headings(table: Table, figures: list[SheetColumn]) -> list[str]:
+    """Put the rows that group columns into their headings, and return the other rows as titles."""
+    titles: list[str] = []
+    for row in reversed(table.above):
+        # Past a title, a row is a heading only if the columns still have no name.
+        names_some = sum(bool(describe(cell).measure) for cell in table.sheet.rows[row]) > 1
+        wanted = not titles or (names_some and not any(describe(column.heading).measure for column in figures))
+        if figures and wanted and _groups_columns(table, row, figures[0].index):
+            for column in figures:
+                column.headings.insert(0, table.cell(row, column.index))
+        else:
+            titles.insert(0, " ".join(filter(None, table.sheet.rows[row])))
+    _spread_merged(figures)
+    return titles
+
+
+def _groups_columns(table: Table, row: int, first_figure: int) -> bool:
+    filled = [index for index, cell in enumerate(table.sheet.rows[row]) if cell]
+    if filled[-1] < first_figure or (len(filled) == 1 and filled[0] <= first_figure):
+        return False
+    # A label and its text, such as "Source:" and a name, stand over headings of their own.
+    over_keys = any(table.cell(main, i) for main in table.header[:1] for i in filled if i < first_figure)
+    return len(filled) > 2 or not over_keys
+
+
+def _spread_merged(figures: list[SheetColumn]) -> None:
+    """A merged heading is stored in its first cell only."""
+    for left, column in pairwise(figures):
+        own = describe(column.heading).measure
+        for level, heading in enumerate(column.headings[:-1]):
+            theirs = describe(left.headings[level]).measure
+            if heading not in ("", left.headings[level]) or (own and theirs and own != theirs):
+                break
+            if any(column.headings[level + 1 :]):
+                column.headings[level] = left.headings[level]
+
+
+def _with_years(figures: list[SheetColumn], table: Table) -> list[SheetColumn]:
+    """In a wide table, move each column's year out of its headings. Bounds may rely on their neighbour's."""
+    year = None
+    main = -len(table.header)
+    for column in figures:
+        column.year, rest = split_year(column.headings[main])
+        if column.year is None and is_figure(rest) and column.cells:
+            where = table.sheet.where(table.header[0], column.index)
+            raise InputError(f"{where}: cannot read {rest!r} as a year. Write it with four digits.")
+        column.headings[main] = rest
+        if column.year is None and (describe(column.heading).part or not column.heading):
+            column.year = year
+        year = column.year
+    return [column for column in figures if column.year is not None]
+
+
+def _places(table: Table, candidates: list[SheetColumn]) -> dict[str, SheetColumn]:
+    """The columns of the place's "name", its "code", a "district" within it and a "province" between the two."""
+
+    def countries(column: SheetColumn) -> float:
+        return column.share(column.names_country)
+
+    def coded(column: SheetColumn) -> bool:
+        short = column.share(lambda cell: len(cell) <= 3) > 0.5 and countries(column) > 0
+        return short or bool(re.search(r"\b(code|id|iso)", plain_words(column.heading)))
+
+    filled = [column for column in candidates if column.cells]
+    filled.sort(key=lambda column: (-countries(column), column.role == "district", _fineness(column)))
+    names = [column for column in filled if not coded(column)]
+    codes = [column for column in filled if coded(column)]
+    if names and codes and not countries(names[0]) and countries(codes[0]) and names[0].role == "district":
+        names.insert(0, codes.pop(0))
+    places = dict(zip(["name"], names or codes, strict=False))
+    if names and codes:
+        places["code"] = codes[0]
+    parts = [column for column in names[1:] if column.role == "district" or countries(column) < 0.5]
+    within = [column for column in parts if _divides(table, names[0], column)]
+    finest_first = sorted(within, key=lambda column: -len(column.cells))
+    return places | dict(zip(["district", "province"], finest_first, strict=False))
+
+
+def _fineness(column: SheetColumn) -> int:
+    """Of two columns of regions, the one with fewer names holds the other's."""
+    return len(column.cells) if column.role == "district" else 0
+
+
+def _divides(table: Table, country: SheetColumn, other: SheetColumn) -> bool:
+    """Whether `other` holds parts of countries, and not groups of them."""
+    pairs = {(table.cell(row, country.index), table.cell(row, other.index)) for row in table.body}
+    pairs = {pair for pair in pairs if all(pair) and not is_region(pair[1])}
+    countries = {pair[0] for pair in pairs}
+    parts = {pair[1] for pair in pairs}
+    return bool(pairs) and (len(pairs) > len(countries) or len(parts) == len(countries))
