@@ -8,6 +8,7 @@ from hivctl.analysis._diagram import diagram
 from hivctl.analysis._effective import effective_number, effective_numbers, next_generation
 from hivctl.analysis._equations import equations, typical_stratum
 from hivctl.analysis._equilibrium import Equilibrium
+from hivctl.analysis._main_parameters import main_parameters, span_around
 from hivctl.analysis._progress import with_progress
 from hivctl.analysis._reproduction import reproduction_numbers
 from hivctl.analysis._strata import MOST_LISTED, is_large
@@ -28,11 +29,13 @@ __all__ = [
     "equilibrium_table",
     "is_large",
     "main_equilibria",
+    "main_parameters",
     "next_generation",
     "parts_of_r0",
     "proofs",
     "reproduction_numbers",
     "restore",
+    "span_around",
     "stored",
     "strain_sentences",
     "typical_stratum",

@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from functools import cached_property
+from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -9,11 +10,13 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from hivctl.analysis import _figures, _notes, _posterior, _summary, _text
+from hivctl.analysis._bifurcation import Bifurcation
 from hivctl.analysis._diagram import diagram
 from hivctl.analysis._effective import along_runs
 from hivctl.analysis._equations import equations
 from hivctl.analysis._equilibrium import Equilibrium, centre_manifold, describe
 from hivctl.analysis._field import Ranges, VectorField, name_of
+from hivctl.analysis._main_parameters import main_bifurcation
 from hivctl.analysis._reproduction import Reproduction
 from hivctl.analysis._search import EquilibriumSearch
 from hivctl.analysis._sensitivity import Response, Sensitivity, default_ranges, sensitivity
@@ -22,7 +25,7 @@ from hivctl.analysis._strata import by_stage
 from hivctl.analysis._subject import Fitted, Subject, thinned
 from hivctl.analysis._sweep import Sweep, nearest_threshold, sweep
 from hivctl.analysis._threads import one_thread
-from hivctl.base import InputError
+from hivctl.base import Files, InputError, Result, Table, parse_json
 from hivctl.dynamics import Model, Params
 
 if TYPE_CHECKING:
@@ -36,7 +39,7 @@ _DRAWS_IN_TIME = 200
 _PICKLED = ("equilibria", "posterior", "_search_was_complete")
 
 
-class Analysis:
+class Analysis(Result):
     """R0 and what follows from it. Everything but `r0` is computed when first asked for.
 
     Attributes:
@@ -45,7 +48,11 @@ class Analysis:
         params: The values that were given in place of the model's own.
         at: The time at which whatever changes in time was frozen, or None.
         start: The time at which runs begin: 0, or a fit's own start.
+        seed: That of the global sensitivity in the report.
     """
+
+    kind = "analysis"
+    seed = 1
 
     @one_thread()
     def __init__(
@@ -78,6 +85,16 @@ class Analysis:
     def trusted(self) -> bool:
         """False for a fit that has not converged."""
         return self._subject.converged
+
+    @property
+    def warnings(self) -> list[str]:
+        """Why it is not `trusted`. Other cautions are in `notes`."""
+        return [] if self.trusted else self.notes[:1]
+
+    @cached_property
+    def branches(self) -> Bifurcation | None:
+        """The bifurcation that is saved and reported. Unless one is assigned, it is along the strongest parameter."""
+        return main_bifurcation(self)
 
     @property
     def verdict(self) -> str:
@@ -323,6 +340,24 @@ class Analysis:
         if self.posterior is None:
             return _figures.overview(self.r0, elasticities, by_stage(self.model, parts))
         return _figures.overview(self.r0, *_posterior.with_intervals(self.model, self.posterior, elasticities, parts))
+
+    def to_summary(self) -> dict[str, Any]:
+        branches = {"bifurcation": self.branches and self.branches.to_dict()}
+        return {"values": self.values, "seed": self.seed} | self.to_dict() | proofs(self) | branches
+
+    def to_tables(self) -> list[Table]:
+        if not (branches := self.branches):
+            return []
+        states = branches.states.rename(columns={name: f"{name}_compartment" for name in branches.table})
+        return [Table("bifurcation", branches.table.join(states))]
+
+    def to_files(self) -> Files:
+        blocks = filter(None, [self.equations(latex=True), self.symbolic.latex()])
+        return {"analysis.json": stored(self), "equations.tex": "".join(f"\\[\n{block}\n\\]\n" for block in blocks)}
+
+    @classmethod
+    def from_folder(cls, folder: Path) -> "Analysis":
+        return restore(parse_json(folder / "analysis.json"))
 
     def to_dict(self) -> dict[str, Any]:
         """The main results as plain data."""

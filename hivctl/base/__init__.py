@@ -9,20 +9,25 @@ from hivctl.base._json import plain
 from hivctl.base._limits import LIMITS, check_count, check_number, check_seed, collect_rarely, cores
 from hivctl.base._manifest import SUMMARY, SUMMARY_FORMAT, check_files, mixture, write_summary
 from hivctl.base._progress import Pace, Progress, reporter
+from hivctl.base._results import Files, Result, Table, result_class, summary_of, write_files, write_result
 from hivctl.base._style import COLOURS, figure, literal, panels
 from hivctl.base._words import counted, dollars, interval, number, rounded, span
+from hivctl.base._workbook import write_workbook
 
 __all__ = [
     "COLOURS",
     "LIMITS",
     "SUMMARY",
     "SUMMARY_FORMAT",
+    "Files",
     "Format",
     "HivctlWarning",
     "InputError",
     "Pace",
     "Progress",
+    "Result",
     "SolverError",
+    "Table",
     "check_count",
     "check_files",
     "check_folder",
@@ -45,15 +50,20 @@ __all__ = [
     "reading",
     "recover_folder",
     "reporter",
+    "result_class",
     "rounded",
     "run_jobs",
     "span",
+    "summary_of",
     "unchanged",
     "unknown",
     "warn",
     "write_csv",
     "write_file",
+    "write_files",
     "write_folder",
     "write_json",
+    "write_result",
     "write_summary",
+    "write_workbook",
 ]

@@ -7,7 +7,6 @@ from hivctl.calibration._fit import fit
 from hivctl.calibration._result import Fit
 from hivctl.calibration._scores import log_predictive, predictive_score, rank_models
 from hivctl.calibration._series import Series
-from hivctl.calibration._storage import fit_summary, read_fit, write_fit
 
 __all__ = [
     "Estimate",
@@ -15,12 +14,9 @@ __all__ = [
     "Series",
     "estimate",
     "fit",
-    "fit_summary",
     "log_predictive",
     "noise",
     "predictive_score",
     "priors",
     "rank_models",
-    "read_fit",
-    "write_fit",
 ]

@@ -3,13 +3,14 @@
 import html
 import math
 from collections.abc import Mapping, Sequence
+from pathlib import Path
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from hivctl.base import number, unknown, warn
+from hivctl.base import Files, Format, Result, Table, number, reading, unknown, warn
 from hivctl.calibration import _estimate_plots
 from hivctl.calibration._encoding import decode_problem, encode_problem
 from hivctl.calibration._posterior import FitProblem, Posterior
@@ -30,6 +31,8 @@ SAME_HEIGHT = 0.05
 _WORST_MISFIT = 3.0
 _CURVE_POINTS = 200
 
+_FORMAT = Format("The estimate")
+
 
 class Maxima(NamedTuple):
     """Where each start ended, the best first."""
@@ -39,7 +42,7 @@ class Maxima(NamedTuple):
     seed: int
 
 
-class Estimate:
+class Estimate(Result):
     """The parameters that make the data most likely, with the evidence on how well they are fixed.
 
     Attributes:
@@ -51,6 +54,9 @@ class Estimate:
         found_by: How many starts reached the best log-likelihood.
         trusted: Whether more than one did.
     """
+
+    kind = "estimate"
+    trusted: bool
 
     def __init__(self, problem: FitProblem, maxima: Maxima, profiles: Mapping[str, Profile]) -> None:
         self._problem = problem
@@ -180,6 +186,27 @@ class Estimate:
             A matplotlib figure.
         """
         return _estimate_plots.plot_profiles([curve_of(profile) for profile in self._traced(list(self.bounds))])
+
+    def to_summary(self) -> dict[str, Any]:
+        parameters = self.summary().drop(columns="verdict").to_dict("index")
+        criteria = {"log_likelihood": self.log_likelihood, "aic": self.aic, "bic": self.bic}
+        return {"model": self.model.name, "seed": self.seed, "estimate": criteria | {"parameters": parameters}}
+
+    def to_tables(self) -> list[Table]:
+        profiles = {profile.name: profile.table for profile in self._traced(list(self.bounds))}
+        return [
+            Table("estimates", self.summary().rename_axis("parameter").reset_index()),
+            Table("profiles", pd.concat(profiles, names=["parameter"]).reset_index("parameter")),
+        ]
+
+    def to_files(self) -> Files:
+        return {"estimate.json": _FORMAT.stamp(self.to_dict())}
+
+    @classmethod
+    def from_folder(cls, folder: Path) -> "Estimate":
+        path = folder / "estimate.json"
+        with reading(path):
+            return cls.from_dict(_FORMAT.read(path))
 
     def to_dict(self) -> dict[str, Any]:
         """The whole result as plain data."""

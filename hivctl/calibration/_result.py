@@ -2,20 +2,20 @@
 
 import html
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from hivctl.base import check_count
+from hivctl.base import Files, Result, check_count
 from hivctl.calibration import _plots
 from hivctl.calibration._diagnostics import passes, prior_movement
 from hivctl.calibration._posterior import FitProblem, Posterior
 from hivctl.calibration._predictive import followed, predictive_check
+from hivctl.calibration._storage import Chains, fit_files, read_files
 from hivctl.calibration._values import listed
 from hivctl.dynamics import ensemble
 
@@ -26,21 +26,7 @@ if TYPE_CHECKING:
 _CHECK_DRAWS = 400
 
 
-@dataclass(frozen=True, eq=False)
-class Chains:
-    """What the sampler hands back."""
-
-    chain: np.ndarray  # The kept values, as (step, walker, name).
-    log_density: np.ndarray
-    best: np.ndarray
-    diagnostics: np.ndarray
-    seed: int
-    min_ess: int
-    solves: int
-    failed_solves: int
-
-
-class Fit:
+class Fit(Result):
     """Draws from a posterior, with the evidence on whether they can be trusted.
 
     Attributes:
@@ -51,6 +37,9 @@ class Fit:
         solves: How many parameter sets were tried.
         failed_solves: How many of them could not be solved, and were rejected.
     """
+
+    kind = "fit"
+    warnings: list[str]
 
     def __init__(self, problem: FitProblem, run: Chains, warnings: Sequence[str] = ()) -> None:
         self._problem = problem
@@ -82,6 +71,11 @@ class Fit:
     def _repr_html_(self) -> str:
         warnings = "".join(f"<p><b>Warning:</b> {html.escape(warning)}</p>" for warning in self.warnings)
         return f"<p>{html.escape(self._headline())}</p>{self._shown().to_html()}{warnings}"
+
+    @property
+    def trusted(self) -> bool:
+        """Whether it has `converged`."""
+        return self.converged
 
     @property
     def unidentified(self) -> list[str]:
@@ -209,19 +203,16 @@ class Fit:
         """
         return _plots.plot_corner(self.draws, self.sample(20_000, prior=True), names, self._caption)
 
-    def save(self, folder: str | Path, force: bool = False) -> Path:
-        """Write a folder that `hc.load` restores. ArviZ opens the `posterior.nc` in it.
+    def to_summary(self) -> dict[str, Any]:
+        diagnostics = {"converged": self.converged, "r_hat_max": self.r_hat_max, "ess_min": self.ess_min}
+        return {"model": self.model.name, "seed": self.seed, "fit": diagnostics}
 
-        Args:
-            folder: Where to write.
-            force: Replace a result that is already there.
+    def to_files(self) -> Files:
+        return fit_files(self)
 
-        Returns:
-            The folder's path.
-        """
-        from hivctl.calibration._storage import save_fit
-
-        return save_fit(self, folder, force)
+    @classmethod
+    def from_folder(cls, folder: Path) -> Self:
+        return cls(*read_files(folder))
 
     @cached_property
     def _followed(self) -> pd.DataFrame:

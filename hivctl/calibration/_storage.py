@@ -4,15 +4,19 @@ import hashlib
 import io
 import re
 from collections.abc import Collection, Iterable
+from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 import hivctl
-from hivctl.base import Format, InputError, unchanged, write_folder, write_summary
+from hivctl.base import Files, Format, InputError, unchanged
 from hivctl.calibration._encoding import decode_problem, encode_problem
-from hivctl.calibration._result import Chains, Fit
+from hivctl.calibration._posterior import FitProblem
+
+if TYPE_CHECKING:
+    from hivctl.calibration._result import Fit
 
 # Format 2 can hold a model with labels, counters and shared expressions.
 _FORMAT = Format("The fit", unchanged)
@@ -22,27 +26,22 @@ _DIAGNOSTICS = ("r_hat", "ess_bulk", "ess_tail")
 _AXES = ("chain", "draw")
 
 
-def save_fit(fit: Fit, folder: str | Path, force: bool = False) -> Path:
-    """Write a fit as a result folder of its own."""
-    with write_folder(folder, force) as scratch:
-        write_fit(fit, scratch)
-        write_summary(scratch, {"kind": "fit", **fit_summary(fit)})
-    return Path(folder)
+@dataclass(frozen=True, eq=False)
+class Chains:
+    """What the sampler hands back."""
+
+    chain: np.ndarray  # The kept values, as (step, walker, name).
+    log_density: np.ndarray
+    best: np.ndarray
+    diagnostics: np.ndarray
+    seed: int
+    min_ess: int
+    solves: int
+    failed_solves: int
 
 
-def fit_summary(fit: Fit) -> dict[str, Any]:
-    """What summary.json says of a fit."""
-    return {
-        "model": fit.model.name,
-        "seed": fit.seed,
-        "trusted": fit.converged,
-        "warnings": fit.warnings,
-        "fit": {"converged": fit.converged, "r_hat_max": fit.r_hat_max, "ess_min": fit.ess_min},
-    }
-
-
-def write_fit(fit: Fit, folder: str | Path) -> None:
-    """Write `fit.json` and `posterior.nc` into a folder that exists."""
+def fit_files(fit: "Fit") -> Files:
+    """The content of `fit.json` and of `posterior.nc`, built in memory since HDF5 does not survive a full disk."""
     run = fit._run
     content = {
         "hivctl_version": hivctl.__version__,
@@ -55,14 +54,12 @@ def write_fit(fit: Fit, folder: str | Path) -> None:
         **dict(zip(_DIAGNOSTICS, run.diagnostics, strict=True)),
         **encode_problem(fit._problem),
     }
-    _FORMAT.write(Path(folder, "fit.json"), content)
-    # Built in memory, because HDF5 does not survive a full disk.
-    Path(folder, "posterior.nc").write_bytes(_netcdf(fit))
+    return {"fit.json": _FORMAT.stamp(content), "posterior.nc": _netcdf(fit)}
 
 
-def read_fit(folder: str | Path) -> Fit:
-    """Restore what `write_fit` wrote. No code is run from the files."""
-    path = Path(folder, "fit.json")
+def read_files(folder: Path) -> tuple[FitProblem, Chains, list[str]]:
+    """The problem, chains and warnings that `fit_files` held."""
+    path = folder / "fit.json"
     content = _FORMAT.read(path)
     try:
         problem = decode_problem(content)
@@ -74,14 +71,14 @@ def read_fit(folder: str | Path) -> Fit:
         counts: dict[str, Any] = {name: int(content[name]) for name in _COUNTS}
     except (KeyError, IndexError, TypeError, ValueError, AttributeError) as error:
         raise InputError(f"{path} is damaged ({error!r}). Restore it, or repeat the run.") from None
-    chain, log_density = _read_draws(Path(folder, "posterior.nc"), names)
+    chain, log_density = _read_draws(folder / "posterior.nc", names)
     if _checksum(chain) != checksum:
-        raise InputError(f"The draws in {Path(folder, 'posterior.nc')} are damaged or from another fit. Restore them.")
+        raise InputError(f"The draws in {folder / 'posterior.nc'} are damaged or from another fit. Restore them.")
     # JSON holds an infinite R-hat as null.
-    return Fit(problem, Chains(chain, log_density, best, np.nan_to_num(diagnostics, nan=np.inf), **counts), warnings)
+    return problem, Chains(chain, log_density, best, np.nan_to_num(diagnostics, nan=np.inf), **counts), warnings
 
 
-def _netcdf(fit: Fit) -> bytes:
+def _netcdf(fit: "Fit") -> bytes:
     """ArviZ's layout. xarray is not used: beside a Dask client it takes a lock that needs a file's name."""
     import h5netcdf
 

@@ -49,9 +49,10 @@ def analyze(
             paragraphs.append(repr(result.symbolic))
             paragraphs.append("\n".join(map(str, result.checks.values())))
         if out is not None:
-            from hivctl.report._analysis_files import write_analysis
-
-            write_analysis(result, out, branches=branches, seed=seed, force=force)
+            if branches:
+                result.branches = branches
+            result.seed = seed
+            result.save(out, force)
             note(f"Report: {out / 'report.html'}")
     if as_json:
         print_json(summary)

@@ -6,7 +6,6 @@ from hivctl.country._fit import fit_country, last_fitted_year
 from hivctl.country._indicators import INDICATORS, Quantity
 from hivctl.country._place import PREP_YEARS_PER_RECIPIENT, acting_parameters
 from hivctl.country._result import CountryFit
-from hivctl.country._storage import read_country_fit, write_country_fit
 
 __all__ = [
     "INDICATORS",
@@ -19,6 +18,4 @@ __all__ = [
     "compare",
     "fit_country",
     "last_fitted_year",
-    "read_country_fit",
-    "write_country_fit",
 ]

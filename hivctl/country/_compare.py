@@ -4,13 +4,14 @@ import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import partial
+from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 
 from hivctl import models as library
-from hivctl.base import COLOURS, InputError, check_seed, figure, literal, run_jobs
+from hivctl.base import COLOURS, Files, Format, InputError, Result, check_seed, figure, literal, run_jobs
 from hivctl.calibration import log_predictive, predictive_score, rank_models
 from hivctl.country._coverage import age_bands
 from hivctl.country._evidence import check_enough, to_series
@@ -22,14 +23,17 @@ from hivctl.readers import CountryData
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
+_FORMAT = Format("The comparison")
 _BLOCKS = 3
 _BLOCK_YEARS = 5
 _DRAWS = 4000
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Comparison:
+class Comparison(Result):
     """`table` ranks the models, best first. `scores` holds each model's log score for each forecast year."""
+
+    kind = "comparison"
 
     name: str
     indicators: list[str]
@@ -63,6 +67,17 @@ class Comparison:
         ax.errorbar(rows["difference"], labels, xerr=2 * rows["se"], fmt="o", color=COLOURS[0], capsize=3)
         ax.set(xlabel="log score, less the best model's", title=f"Forecasts of {literal(self.name)}")
         return fig
+
+    def to_summary(self) -> dict[str, Any]:
+        asked = {"country": self.name, "seed": self.seed, "indicators": self.indicators, "cutoffs": self.cutoffs}
+        return asked | {"models": self.to_dict()["table"]}
+
+    def to_files(self) -> Files:
+        return {"comparison.json": _FORMAT.stamp({"comparison": self.to_dict()})}
+
+    @classmethod
+    def from_folder(cls, folder: Path) -> "Comparison":
+        return cls.from_dict(_FORMAT.read(folder / "comparison.json")["comparison"])
 
     def to_dict(self) -> dict[str, Any]:
         return vars(self) | {

@@ -2,13 +2,14 @@
 
 from dataclasses import dataclass
 from functools import cached_property
-from typing import TYPE_CHECKING, Any
+from pathlib import Path
+from typing import TYPE_CHECKING, Any, Self
 
 import casadi as ca
 import numpy as np
 import pandas as pd
 
-from hivctl.base import InputError, SolverError, check_count, check_seed, interval, warn
+from hivctl.base import Files, Format, InputError, Result, SolverError, Table, check_count, check_seed, interval, warn
 from hivctl.calibration import Fit
 from hivctl.country import _agreement, _figures, _projection
 from hivctl.country._coverage import age_bands, covered_ages, usual_ages
@@ -24,6 +25,7 @@ from hivctl.readers import CountryData
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
+_FORMAT = Format("The country's fit")
 _BAND_DRAWS = 2000
 # A model with ages is ten times the work. Its 95% bands then rest on 20 draws at each end.
 _BAND_DRAWS_WITH_AGES = 800
@@ -39,7 +41,7 @@ _SECONDARY = {"suppression", "women_share", "circumcision"}
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class CountryFit:
+class CountryFit(Result):
     """The posterior for a country.
 
     `model` and `params` are in people and calendar years, and run on past `last_year` with programmes as they
@@ -51,6 +53,8 @@ class CountryFit:
         last_year: The last year that was fitted.
         until: The year after which data were held back, if any were.
     """
+
+    kind = "country-fit"
 
     data: CountryData
     fit: Fit
@@ -230,6 +234,40 @@ class CountryFit:
         if not self.model.roles.recruitment:
             notes.append("The model declares no recruitment, so its population may not follow the country's.")
         return [*notes, *self.data.notes]
+
+    @property
+    def trusted(self) -> bool:
+        """Whether the fit has `converged`."""
+        return self.converged
+
+    def to_summary(self) -> dict[str, Any]:
+        latest = self.trajectories[self.trajectories["year"] == self.last_year]
+        general = self.fit.to_summary()
+        details = {
+            "follows_data": self.follows_data,
+            "last_year": self.last_year,
+            "until": self.until,
+            "latest": latest.drop(columns="year").set_index("output").to_dict("index"),
+            "agreement": self.agreement.to_dict("index"),
+            "forecast": self.forecast.to_dict("index"),
+            "r0": self.reproduction.rename_axis("setting").reset_index().to_dict("records"),
+        }
+        country = {"country": self.name, "iso3": self.data.iso3, "sources": self.data.sources}
+        return country | general | {"fit": general["fit"] | details}
+
+    def to_tables(self) -> list[Table]:
+        groups = [Table("groups", self.groups)] if len(self.groups) else []
+        return [Table("trajectories", self.trajectories), *groups]
+
+    def to_files(self) -> Files:
+        content = {"last_year": self.last_year, "until": self.until, "data": self.data.to_dict()}
+        return self.fit.to_files() | {"country.json": _FORMAT.stamp(content)}
+
+    @classmethod
+    def from_folder(cls, folder: Path) -> Self:
+        content = _FORMAT.read(folder / "country.json")
+        data = CountryData.from_dict(content["data"])
+        return cls(data, Fit.from_folder(folder), int(content["last_year"]), content["until"])
 
     def plot(self, *indicators: str) -> "Figure":
         """The fit and its projection against the data.

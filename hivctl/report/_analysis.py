@@ -17,20 +17,23 @@ from hivctl.analysis import (
     equilibrium_table,
     is_large,
     main_equilibria,
+    main_parameters,
     parts_of_r0,
+    span_around,
     strain_sentences,
     typical_stratum,
     with_progress,
 )
 from hivctl.base import COLOURS, InputError, SolverError, figure, literal
-from hivctl.report._analysis_choices import main_parameters, span_around
 from hivctl.report._page import Page
 
 _SAMPLES_IF_LARGE = 256
 
 
-def analysis_page(analysis: Analysis, branches: Bifurcation | None, seed: int) -> Page:
-    """`branches` is the bifurcation to show, and `seed` that of the global sensitivity."""
+def analysis_page(analysis: Analysis) -> Page:
+    """The model, its R0, its equilibria and their branches, and its sensitivity."""
+    branches = analysis.branches
+    seed = analysis.seed
     about = analysis.model.title, analysis.model.source and f"Source: {analysis.model.source}"
     page = Page(f"Analysis of {analysis.model.name}", ". ".join(filter(None, about)))
     sections: list[Callable[[Page, Analysis], None]] = [

@@ -4,19 +4,23 @@ from contextlib import AbstractContextManager
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+from hivctl import base
 from hivctl.base import (
     SUMMARY,
     SUMMARY_FORMAT,
     InputError,
+    Result,
     check_files,
     reading,
     recover_folder,
+    result_class,
+    summary_of,
     write_folder,
     write_summary,
 )
 from hivctl.report._helper import Helper
-from hivctl.report._kinds import find_kind, kind_of
 from hivctl.report._mixtures import check_agreement
+from hivctl.report._pages import report_of
 
 if TYPE_CHECKING:
     from hivctl.study import Study
@@ -65,11 +69,11 @@ def load(folder: str | Path) -> Any:
         raise InputError(f"There is no folder {folder}. Give one that hivctl wrote, such as results/kenya.")
     recover_folder(folder)
     summary = SUMMARY_FORMAT.read(folder / SUMMARY)
-    kind = find_kind(summary.get("kind"))
+    kind = result_class(summary.get("kind"))
     if kind is None:
         raise InputError(f"{folder} holds no result that can be loaded. Give a folder that hc.save, fit or plan wrote.")
     with reading(f"The result in {folder}"):
-        result = kind.read(folder)
+        result = kind.from_folder(folder)
         if "files" in summary:
             check_files(folder, summary)
         else:
@@ -88,8 +92,9 @@ def store(
     **extra: Any,
 ) -> dict[str, Any]:
     """Write a result's folder and return its summary. Without a `study`, a plan is repeated from the stored fit."""
-    name, _ = kind_of(result)
-    if name == "plan" and study is None:
+    if not isinstance(result, Result):
+        raise InputError(f"A {type(result).__name__} cannot be saved. Give a fit, an analysis, a solution or a plan.")
+    if result.kind == "plan" and study is None:
         from hivctl.study import parse_study
 
         study = parse_study({"country": result.fit.name, "fit": {"reuse": str(folder)}, "plan": result.settings})
@@ -108,15 +113,8 @@ def replacing(folder: Path, force: bool, keep_checkpoint: bool = False) -> Abstr
 
 def write_result(result: Any, folder: Path, helper: Helper | None = None, **extra: Any) -> dict[str, Any]:
     """Write a result's files into an existing folder, and return its summary, with any `extra` keys."""
-    name, kind = kind_of(result)
-    report = (helper or Helper()).start(_report, result)
-    kind.write(result, folder)
-    summary = {"kind": name, **kind.summary(result), **extra}
-    if html := report():
-        (folder / "report.html").write_text(html, encoding="utf-8")
+    report = (helper or Helper()).start(report_of, result)
+    base.write_result(result, folder)
+    summary = summary_of(result) | extra
+    (folder / "report.html").write_text(report(), encoding="utf-8")
     return write_summary(folder, summary)
-
-
-def _report(result: Any) -> str | None:
-    _, kind = kind_of(result)
-    return kind.page(result).render() if kind.page else None

@@ -1,13 +1,9 @@
-"""The files and the report of an optimal control problem's solution."""
-
-from pathlib import Path
-from typing import Any
+"""The report of an optimal control problem's solution."""
 
 import pandas as pd
 
-from hivctl.base import InputError, counted, number, parse_json, write_csv, write_json
+from hivctl.base import InputError, counted, number
 from hivctl.control import Solution
-from hivctl.report._kinds import ResultKind
 from hivctl.report._page import Page
 
 # Longer conditions are left to their own files.
@@ -28,55 +24,12 @@ _CHECKS = {
 }
 
 
-def _write(solution: Solution, folder: Path) -> None:
-    write_json(folder / "solution.json", solution.to_dict())
-    write_csv(folder / "trajectories.csv", solution.table.reset_index(allow_duplicates=True))
-    write_csv(folder / "costates.csv", solution.costates.reset_index(allow_duplicates=True))
-    if solution.strategy_table is not None:
-        write_csv(folder / "strategies.csv", solution.strategy_table.reset_index())
-    try:
-        conditions = solution.conditions()
-    except InputError:
-        return  # The report says why there are none.
-    (folder / "conditions.txt").write_text(f"{conditions}\n", encoding="utf-8")
-    (folder / "conditions.tex").write_text(f"{conditions.latex()}\n", encoding="utf-8")
-
-
-def _read(folder: Path) -> Solution:
-    return Solution.from_dict(parse_json(folder / "solution.json"))
-
-
-def _summary(solution: Solution) -> dict[str, Any]:
-    return {
-        "model": solution.model.name,
-        "trusted": solution.trusted,
-        "warnings": _warnings(solution),
-        "solution": {
-            "objective": solution.objective,
-            "until": solution.until,
-            "controls": list(solution.controls),
-            "constraints": solution.constraints.reset_index().to_dict("records"),
-            "checks": solution.checks,
-            "method": solution.method,
-        },
-    }
-
-
-def _warnings(solution: Solution) -> list[str]:
-    warnings = []
-    if solution.doubt:
-        warnings.append(f"The schedule is not to be trusted: {solution.doubt}")
-    table = solution.strategy_table
-    if table is not None and not table["trusted"].all():
-        warnings.append(f"These strategies are not to be trusted: {', '.join(table.index[~table['trusted']])}.")
-    return warnings
-
-
-def _page(solution: Solution) -> Page:
+def solution_page(solution: Solution) -> Page:
+    """The schedule, its strategies, its optimality conditions and its checks."""
     model = solution.model
     subtitle = f"{counted(len(solution.controls), 'control')}, {counted(len(model.compartments), 'compartment')}"
     page = Page(f"Optimal control: {model.title or model.name}", subtitle)
-    page.alert("Not to be trusted", _warnings(solution))
+    page.alert("Not to be trusted", solution.warnings)
     _headline(page, solution)
     _problem(page, solution)
     page.section("The optimal schedule")
@@ -153,6 +106,3 @@ def _checks(page: Page, solution: Solution) -> None:
     page.table(pd.DataFrame(errors, columns=["Check", "Relative error"]))
     starts = pd.DataFrame({"Start": range(1, len(solution.optima) + 1), "Objective": solution.optima})
     page.table(starts, "Where each start ended", folded=True)
-
-
-SOLUTION = ResultKind[Solution](_write, _read, _summary, _page)

@@ -6,7 +6,7 @@ import pytest
 import xarray as xr
 
 import hivctl as hc
-from hivctl.calibration import noise, priors, read_fit
+from hivctl.calibration import Fit, noise, priors
 
 
 @pytest.fixture
@@ -23,7 +23,7 @@ def test_a_fit_comes_back_whole(line, tmp_path):
     ]
     given = {knots: priors.RandomWalk(priors.Normal(1, 1, lower=0), [0.3]), "rho": priors.Beta(2, 2)}
     fit = hc.fit(line, series, given, {"level": hc.Curve([0, 3], knots)}, seed=2**62 + 1, min_ess=200)
-    back = read_fit(fit.save(tmp_path))
+    back = Fit.from_folder(fit.save(tmp_path))
     for view in (lambda f: f.draws, lambda f: f.summary(), lambda f: f.check(), lambda f: f.best.to_frame()):
         pd.testing.assert_frame_equal(view(back), view(fit))
     assert (repr(back), repr(back.priors), repr(back.series)) == (repr(fit), repr(fit.priors), repr(fit.series))
@@ -43,17 +43,17 @@ def test_the_files_have_the_promised_layout(saved, school_fit):
 def test_a_folder_is_replaced_only_by_force(saved, trend_fit):
     with pytest.raises(hc.InputError, match="not empty"):
         trend_fit.save(saved)
-    assert read_fit(trend_fit.save(saved, force=True)).model.name == "line"
+    assert Fit.from_folder(trend_fit.save(saved, force=True)).model.name == "line"
 
 
 @pytest.mark.parametrize("name", ["fit.json", "posterior.nc"])
 def test_damaged_and_missing_files_are_named(saved, name):
     (saved / name).write_bytes((saved / name).read_bytes()[:700])
     with pytest.raises(hc.InputError, match=f"{name} is damaged"):
-        read_fit(saved)
+        Fit.from_folder(saved)
     (saved / name).unlink()
     with pytest.raises(hc.InputError, match=f"{name} is missing"):
-        read_fit(saved)
+        Fit.from_folder(saved)
 
 
 @pytest.mark.parametrize(
@@ -70,4 +70,4 @@ def test_altered_files_are_refused(saved, change, message):
     path = saved / "fit.json"
     path.write_text(json.dumps(json.loads(path.read_text(encoding="utf-8")) | change))
     with pytest.raises(hc.InputError, match=message):
-        read_fit(saved)
+        Fit.from_folder(saved)

@@ -1,12 +1,14 @@
 """The result of `optimize`, and all that a paper prints from it."""
 
 from collections.abc import Iterable, Mapping, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, field
+from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 
-from hivctl.base import InputError, Progress, reporter
+from hivctl.base import Files, InputError, Progress, Result, Table, parse_json, reporter
 from hivctl.control._figures import strategy_figure
 from hivctl.control.problem import Constraint, Term
 from hivctl.control.single import Optimum
@@ -34,7 +36,7 @@ class _Derived:
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Solution(Optimum):
+class Solution(Optimum, Result):
     """A locally optimal schedule. Its objective, table and constraints come from running it again through CVODES.
 
     Attributes:
@@ -53,6 +55,8 @@ class Solution(Optimum):
         method: "collocation", "condensed collocation" or "shooting".
         doubt: Why the result is not `trusted`, or "".
     """
+
+    kind = "solution"
 
     statement: Statement
     _derived: _Derived = field(default_factory=_Derived)
@@ -148,6 +152,43 @@ class Solution(Optimum):
         if self._derived.conditions is None:
             self._derived.conditions = derive(self.statement, self)
         return self._derived.conditions
+
+    @property
+    def warnings(self) -> list[str]:
+        """Why the schedule, or any strategy in `strategy_table`, is not to be trusted."""
+        warnings = [f"The schedule is not to be trusted: {self.doubt}"] if self.doubt else []
+        table = self.strategy_table
+        if table is not None and not table["trusted"].all():
+            warnings.append(f"These strategies are not to be trusted: {', '.join(table.index[~table['trusted']])}.")
+        return warnings
+
+    def to_summary(self) -> dict[str, Any]:
+        content = {
+            "objective": self.objective,
+            "until": self.until,
+            "controls": list(self.controls),
+            "constraints": self.constraints.reset_index().to_dict("records"),
+            "checks": self.checks,
+            "method": self.method,
+        }
+        return {"model": self.model.name, "solution": content}
+
+    def to_tables(self) -> list[Table]:
+        tables = {"trajectories": self.table, "costates": self.costates, "strategies": self.strategy_table}
+        return [
+            Table(name, rows.reset_index(allow_duplicates=True)) for name, rows in tables.items() if rows is not None
+        ]
+
+    def to_files(self) -> Files:
+        files: Files = {"solution.json": self.to_dict()}
+        with suppress(InputError):  # The report says why there are no conditions.
+            conditions = self.conditions()
+            files |= {"conditions.txt": f"{conditions}\n", "conditions.tex": f"{conditions.latex()}\n"}
+        return files
+
+    @classmethod
+    def from_folder(cls, folder: Path) -> "Solution":
+        return cls.from_dict(parse_json(folder / "solution.json"))
 
     def to_dict(self) -> dict[str, Any]:
         """The solution and its problem as plain data."""

@@ -16,7 +16,6 @@ from hivctl.planning.plan.inputs import (
     read_programmes,
     with_start_year,
     write_programmes,
-    write_workbook,
 )
 from hivctl.planning.plan.results import SCENARIOS, Plan
 
@@ -39,5 +38,4 @@ __all__ = [
     "read_programmes",
     "with_start_year",
     "write_programmes",
-    "write_workbook",
 ]

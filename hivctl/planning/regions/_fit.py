@@ -7,8 +7,8 @@ from typing import Any
 from warnings import catch_warnings
 
 from hivctl import models
-from hivctl.base import HivctlWarning, Progress, check_count, check_seed, cores, reporter, warn
-from hivctl.country import CountryFit, fit_country, read_country_fit, write_country_fit
+from hivctl.base import HivctlWarning, Progress, check_count, check_seed, cores, reporter, warn, write_files
+from hivctl.country import CountryFit, fit_country
 from hivctl.dynamics import Model, encode_model
 from hivctl.planning.regions._data import RegionalData, none_left, regional_data
 from hivctl.planning.regions._fit_result import RegionalFit, identity
@@ -70,8 +70,8 @@ def fit_regions(
         return RegionJob(
             question=[question, place.to_dict(), parent and identity(parent)],
             run=partial(_fit, place, chosen, parent=parent, workers=threads, **settings),
-            write=write_country_fit,
-            read=read_country_fit,
+            write=lambda fit, folder: write_files(fit.to_files(), folder),
+            read=CountryFit.from_folder,
             is_final=lambda fit: fit.converged,
         )
 

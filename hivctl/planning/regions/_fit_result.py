@@ -1,14 +1,16 @@
 """A model calibrated to each of a country's regions."""
 
 import hashlib
+from collections.abc import Iterable
 from dataclasses import dataclass
 from functools import cached_property
-from typing import TYPE_CHECKING
+from pathlib import Path
+from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
 import pandas as pd
 
-from hivctl.base import counted, rounded, unknown
+from hivctl.base import Files, Format, Result, Table, counted, folder_name, rounded, unknown
 from hivctl.country import INDICATORS, CountryFit
 from hivctl.dynamics import Model
 from hivctl.planning.regions import _figures
@@ -17,6 +19,8 @@ from hivctl.planning.regions._words import by_region, listed
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
+_FORMAT = Format("The regions' fits")
+_NATION_FOLDER = "whole-country"
 _COUNTS = ("population", "plhiv", "on_art", "new_infections", "aids_deaths")
 _SHOWN = ("prevalence", "incidence", "art_coverage", "plhiv")
 # Regions with at least this share of the nation's people are taken to be all of it.
@@ -26,7 +30,7 @@ _FAR = 0.15
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class RegionalFit:
+class RegionalFit(Result):
     """The posterior for each region of a country.
 
     Attributes:
@@ -37,6 +41,8 @@ class RegionalFit:
         nation: The fit to the whole country, which was each region's prior. It is None if there is none.
         no_nation: Why there is none.
     """
+
+    kind = "regional-fit"
 
     name: str
     iso3: str
@@ -136,6 +142,61 @@ class RegionalFit:
             raise unknown("count", output, counts)
         return _figures.sum_against_nation(self.trajectories, self.nation, output, self.last_year)
 
+    def to_summary(self) -> dict[str, Any]:
+        every = self._by_folder.values()
+        latest = self.latest.to_dict("index")
+        return {
+            "country": self.name,
+            "iso3": self.iso3,
+            "model": self.model.name,
+            "seed": self.seed,
+            "fit": {
+                "converged": all(fit.converged for fit in every),
+                "follows_data": all(fit.follows_data for fit in every),
+                "r_hat_max": max(fit.fit.r_hat_max for fit in every),
+                "ess_min": min(fit.fit.ess_min for fit in every),
+                "last_year": self.last_year,
+                "against_nation": self.against_nation.to_dict("index"),
+            },
+            "regions": {
+                name: {"converged": fit.converged, "follows_data": fit.follows_data, "latest": latest[name]}
+                for name, fit in self.fits.items()
+            },
+            "failures": self.failures,
+        }
+
+    def to_tables(self) -> list[Table]:
+        tables = [Table("trajectories", self.trajectories)]
+        for folder, fit in self._by_folder.items():
+            tables += [table._replace(name=f"{folder}/{table.name}") for table in fit.to_tables()]
+        return tables
+
+    def to_files(self) -> Files:
+        content = {
+            "name": self.name,
+            "iso3": self.iso3,
+            "regions": list(self.fits),
+            "failures": self.failures,
+            "has_nation": self.nation is not None,
+            "no_nation": self.no_nation,
+        }
+        files: Files = {"regions.json": _FORMAT.stamp(content)}
+        for folder, fit in self._by_folder.items():
+            files |= {f"{folder}/{name}": file for name, file in fit.to_files().items()}
+        return files
+
+    @classmethod
+    def from_folder(cls, folder: Path) -> Self:
+        content = _FORMAT.read(folder / "regions.json")
+        fits = {name: CountryFit.from_folder(folder / own) for name, own in region_folders(content["regions"]).items()}
+        nation = CountryFit.from_folder(folder / _NATION_FOLDER) if content["has_nation"] else None
+        return cls(content["name"], content["iso3"], fits, dict(content["failures"]), nation, content["no_nation"])
+
+    @property
+    def _by_folder(self) -> dict[str, CountryFit]:
+        fits = {folder: self.fits[name] for name, folder in region_folders(self.fits).items()}
+        return fits | ({_NATION_FOLDER: self.nation} if self.nation else {})
+
     def __repr__(self) -> str:
         regions = counted(len(self.fits), "region")
         title = f"{self.name}, {regions}, model {self.model.name}, in {self.last_year}"
@@ -166,6 +227,15 @@ class RegionalFit:
                     f"fit has {rounded(row.nation)}. Check that their data are from one round of estimates."
                 )
         return notes
+
+
+def region_folders(names: Iterable[str]) -> dict[str, str]:
+    """Each region's folder within a result's. Names that differ only in accents or punctuation still get one each."""
+    folders: dict[str, str] = {}
+    for number, name in enumerate(names, 1):
+        folder = f"by-region/{folder_name(name)}"
+        folders[name] = f"{folder}_{number}" if folder in folders.values() else folder
+    return folders
 
 
 def identity(fit: CountryFit) -> list[str]:

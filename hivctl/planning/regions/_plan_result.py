@@ -4,14 +4,15 @@ import textwrap
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from functools import cached_property
+from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 
-from hivctl.base import Format, dollars, plain, reading, rounded
-from hivctl.planning.plan import Plan, PlanSettings, Programme, parse_settings
+from hivctl.base import Files, Format, Result, Table, dollars, parse_json, plain, reading, rounded
+from hivctl.planning.plan import Plan, PlanSettings, Programme, parse_settings, programme_table
 from hivctl.planning.regions import _figures, _findings, _totals
-from hivctl.planning.regions._fit_result import RegionalFit
+from hivctl.planning.regions._fit_result import RegionalFit, region_folders
 from hivctl.planning.regions._words import by_region
 
 if TYPE_CHECKING:
@@ -25,7 +26,7 @@ _WIDTH = 100
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class RegionalPlan:
+class RegionalPlan(Result):
     """The best split of one budget among a country's regions, and each region's schedule.
 
     Attributes:
@@ -40,6 +41,9 @@ class RegionalPlan:
             and some usual ones.
         still_to_gain: What a perfectly even price of a dollar would add, in the objective's unit.
     """
+
+    kind = "regional-plan"
+    workbook_name = "plan.xlsx"
 
     fit: RegionalFit
     settings: PlanSettings
@@ -212,6 +216,40 @@ class RegionalPlan:
             "floor_costs": self.floor_costs.to_dict("records"),
         }
         return plain(content)
+
+    def to_summary(self) -> dict[str, Any]:
+        return self.fit.to_summary() | {"failures": self.fit.failures | self.failures, "plan": self.summary()}
+
+    def to_tables(self) -> list[Table]:
+        lines = [*self.findings, *(f"Warning: {line}" for line in self.warnings)]
+        return [
+            *self.fit.to_tables(),
+            Table("scenarios", self.trajectories),
+            Table("findings", pd.DataFrame({"finding" if self.trusted else "NOT TO BE TRUSTED": lines}), "sheet"),
+            Table("decision", self.decision, "sheet"),
+            Table("outcomes", self.outcomes.reset_index(), "sheet"),
+            Table("regions", self.split.reset_index(), "both"),
+            Table("allocation", self.allocation, "both"),
+            Table("schedule", self.schedule, "both"),
+            Table("programmes", programme_table(self.programmes), "both"),
+            Table("floors", self.floor_costs, "sheet"),
+            Table("checks", self.checks, "sheet"),
+        ]
+
+    def to_files(self) -> Files:
+        folders = region_folders(self.fit.fits)
+        plans: Files = {f"{folders[name]}/plan.json": plan.to_dict() for name, plan in self.plans.items()}
+        return self.fit.to_files() | {"split.json": self.to_dict()} | plans
+
+    @classmethod
+    def from_folder(cls, folder: Path) -> "RegionalPlan":
+        fit = RegionalFit.from_folder(folder)
+        folders = region_folders(fit.fits)
+
+        def plan_of(name: str) -> Plan:
+            return Plan.from_dict(parse_json(folder / folders[name] / "plan.json"), fit.fits[name])
+
+        return cls.from_dict(parse_json(folder / "split.json"), fit, plan_of)
 
     def to_dict(self) -> dict[str, Any]:
         """Everything but the fits and the regions' own plans, in types that strict JSON holds."""

@@ -17,7 +17,6 @@ from hivctl.planning.plan.inputs._reported import Reported, latest_reported
 from hivctl.planning.plan.inputs._settings import HEALTH, PlanSettings, parse_settings
 from hivctl.planning.plan.inputs._targeting import Targeting, not_known_infected, targeting
 from hivctl.planning.plan.inputs._validation import SettingsTable, input_error
-from hivctl.planning.plan.inputs._workbook import write_workbook
 
 __all__ = [
     "FITTED",
@@ -50,5 +49,4 @@ __all__ = [
     "targeting",
     "with_start_year",
     "write_programmes",
-    "write_workbook",
 ]

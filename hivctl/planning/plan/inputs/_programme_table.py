@@ -6,10 +6,9 @@ from typing import Any
 
 import pandas as pd
 
-from hivctl.base import InputError, write_csv
+from hivctl.base import InputError, write_csv, write_workbook
 from hivctl.planning.plan.inputs._programme import FITTED, Programme
 from hivctl.planning.plan.inputs._sheet import TypedTable, read_table
-from hivctl.planning.plan.inputs._workbook import write_workbook
 
 _FIELDS = [name for name in Programme.model_fields if name != "name"]
 _TEXT = ("label", "unit", "changes", "among", "source")

@@ -4,13 +4,14 @@ import copy
 import math
 from collections.abc import Mapping
 from dataclasses import dataclass, field
+from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 
-from hivctl.base import Format, InputError, dollars, plain, reading, rounded
+from hivctl.base import Files, Format, InputError, Result, Table, dollars, parse_json, plain, reading, rounded
 from hivctl.country import CountryFit
-from hivctl.planning.plan.inputs import LEVERS, PlanSettings, Programme, decision_years, parse_settings
+from hivctl.planning.plan.inputs import LEVERS, PlanSettings, Programme, decision_years, parse_settings, programme_table
 from hivctl.planning.plan.results import _figures, _today
 
 if TYPE_CHECKING:
@@ -32,7 +33,7 @@ _FORMAT = Format("The stored plan", _with_programmes)
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Plan:
+class Plan(Result):
     """The best schedule for a country, beside its rivals. Results come from draws that it was not sought on.
 
     Attributes:
@@ -58,6 +59,9 @@ class Plan:
         method_notes: How the schedule was found and checked.
         draws: Each scenario's totals in each draw. They are not stored.
     """
+
+    kind = "plan"
+    workbook_name = "plan.xlsx"
 
     fit: CountryFit
     settings: PlanSettings
@@ -220,6 +224,37 @@ class Plan:
         if "frontier" not in self.tables:
             raise InputError("This plan has no frontier. Ask for one with frontier=True.")
         return self._marked(_figures.frontier(self.tables["frontier"], self.scenarios))
+
+    def to_summary(self) -> dict[str, Any]:
+        return self.fit.to_summary() | {"warnings": [*self.warnings, *self.fit.warnings], "plan": self.summary()}
+
+    def to_tables(self) -> list[Table]:
+        common = [*self.fit.to_tables(), Table("scenarios", self.trajectories)]
+        if not self.programmes:  # It was stored in format 1.
+            return [*common, Table("schedule", self.schedule.reset_index())]
+        lines = [*self.findings, *(f"Warning: {line}" for line in self.warnings)]
+        return [
+            *common,
+            Table("findings", pd.DataFrame({"finding" if self.trusted else "NOT TO BE TRUSTED": lines}), "sheet"),
+            Table("decision", self.decision, "sheet"),
+            Table("comparisons", pd.json_normalize(list(self.comparisons.values()), sep="_"), "sheet"),
+            Table("conclusions", self.conclusions, "sheet"),
+            Table("today", self.today, "sheet"),
+            Table("programmes", programme_table(self.programmes), "both"),
+            Table("outcomes", self.outcomes.reset_index(), "sheet"),
+            Table("schedule", self.schedule.reset_index(), "both"),
+            Table("allocation", self.allocation, "both"),
+            *(Table(name, rows, "sheet") for name, rows in self.tables.items()),
+            Table("assumptions", self.assumptions, "sheet"),
+            Table("checks", self.checks, "sheet"),
+        ]
+
+    def to_files(self) -> Files:
+        return self.fit.to_files() | {"plan.json": self.to_dict()}
+
+    @classmethod
+    def from_folder(cls, folder: Path) -> "Plan":
+        return cls.from_dict(parse_json(folder / "plan.json"), CountryFit.from_folder(folder))
 
     def to_dict(self) -> dict[str, Any]:
         """Everything but the fit and the draws, in types that strict JSON holds."""

@@ -5,9 +5,10 @@ import io
 import zipfile
 from collections.abc import Mapping
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
-import pandas as pd
+if TYPE_CHECKING:
+    import pandas as pd
 
 # With one date throughout, the same tables give the same bytes.
 _DATE = datetime.datetime(2000, 1, 1)
@@ -16,7 +17,7 @@ _WIDEST = 60
 _WHOLE_FROM = 1000
 
 
-def write_workbook(path: Path, sheets: Mapping[str, pd.DataFrame]) -> None:
+def write_workbook(path: Path, sheets: Mapping[str, "pd.DataFrame"]) -> None:
     """A sheet for each table, without its index. Text is always text, and never a formula."""
     from openpyxl import Workbook
     from openpyxl.writer.excel import ExcelWriter
@@ -34,7 +35,8 @@ def write_workbook(path: Path, sheets: Mapping[str, pd.DataFrame]) -> None:
             dated.writestr(zipfile.ZipInfo(name, _DATE.timetuple()[:6]), written.read(name), zipfile.ZIP_DEFLATED)
 
 
-def _fill(sheet: Any, table: pd.DataFrame) -> None:
+def _fill(sheet: Any, table: "pd.DataFrame") -> None:
+    import pandas as pd
     from openpyxl.cell.cell import ILLEGAL_CHARACTERS_RE
     from openpyxl.styles import Font
 

@@ -1,45 +1,24 @@
-"""The files and the report of a maximum-likelihood estimate."""
-
-from pathlib import Path
-from typing import Any
+"""The reports of a general fit and of a maximum-likelihood estimate."""
 
 import pandas as pd
 
-from hivctl.base import Format, reading, write_csv
-from hivctl.calibration import Estimate
-from hivctl.report._kinds import ResultKind
+from hivctl.base import counted
+from hivctl.calibration import Estimate, Fit
 from hivctl.report._page import Page
 
-_FORMAT = Format("The estimate")
 _SHOWN_STARTS = 20
 
 
-def _write(estimate: Estimate, folder: Path) -> None:
-    write_csv(folder / "estimates.csv", estimate.summary().rename_axis("parameter").reset_index())
-    profiles = {name: estimate.profile(name).table for name in estimate.bounds}
-    write_csv(folder / "profiles.csv", pd.concat(profiles, names=["parameter"]).reset_index("parameter"))
-    _FORMAT.write(folder / "estimate.json", estimate.to_dict())
+def fit_page(fit: Fit) -> Page:
+    """The posterior, how the model follows the data, and the evidence of convergence."""
+    observations = counted(sum(map(len, fit.series)), "observation")
+    page = Page(f"Bayesian fit: {fit.model.title or fit.model.name}", f"{observations}, seed {fit.seed}")
+    page.alert("Read with care" if fit.trusted else "This fit has not converged", fit.warnings, severe=not fit.trusted)
+    return page
 
 
-def _read(folder: Path) -> Estimate:
-    path = folder / "estimate.json"
-    with reading(path):
-        return Estimate.from_dict(_FORMAT.read(path))
-
-
-def _summary(estimate: Estimate) -> dict[str, Any]:
-    parameters = estimate.summary().drop(columns="verdict").to_dict("index")
-    criteria = {"log_likelihood": estimate.log_likelihood, "aic": estimate.aic, "bic": estimate.bic}
-    return {
-        "model": estimate.model.name,
-        "seed": estimate.seed,
-        "trusted": estimate.trusted,
-        "warnings": estimate.warnings,
-        "estimate": criteria | {"parameters": parameters},
-    }
-
-
-def _page(estimate: Estimate) -> Page:
+def estimate_page(estimate: Estimate) -> Page:
+    """The estimates, their profile likelihoods, and where each start ended."""
     summary = estimate.summary()
     observations = sum(map(len, estimate.series))
     page = Page(f"Maximum likelihood: {estimate.model.title or estimate.model.name}", f"{observations} observations")
@@ -73,6 +52,3 @@ def _page(estimate: Estimate) -> Page:
     page.text(f"The search began from {len(estimate.starts)} points within the bounds, with seed {estimate.seed}.")
     page.table(estimate.starts.head(_SHOWN_STARTS), "Where the best starts ended", folded=True)
     return page
-
-
-ESTIMATE = ResultKind[Estimate](_write, _read, _summary, _page)
