@@ -9,6 +9,7 @@ from pathlib import Path
 import pytest
 import typer
 
+import hivctl as hc
 from hivctl.cli import main
 from hivctl.cli._app import app
 
@@ -50,8 +51,10 @@ COMMANDS = sorted({command for text in PAGES.values() for command in commands(te
 
 
 @pytest.mark.parametrize(("example", "page"), EXAMPLES.items(), ids=EXAMPLES.values())
-def test_the_python_runs(example, page, small):
+def test_the_python_runs(example, page, small, sir):
     names = {"__name__": "example"}
+    if page.endswith("control.md"):  # It supposes that its reader has a model.
+        names |= {"hc": hc, "m": sir, **{name: sir[name] for name in ("I", "R", "u")}}
     for block in example:
         exec(compile(block, page, "exec"), names)
 
