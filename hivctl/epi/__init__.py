@@ -1,1 +1,54 @@
 """The field's vocabulary: roles, kinds of flow, indicators, groups and ages."""
+
+from hivctl.epi._indicators import (
+    INDICATORS,
+    ON_ART,
+    Errors,
+    Headings,
+    Indicator,
+    Quantity,
+    Unit,
+    heading_patterns,
+    indicator_names,
+)
+from hivctl.epi._people import People, measures
+from hivctl.epi._strata import (
+    ADULTS,
+    ALL,
+    CHILDREN,
+    GENERAL,
+    KEY_POPULATIONS,
+    OLDEST,
+    PRIME_AGES,
+    SEXES,
+    age_distance,
+    age_span,
+    group_label,
+    is_adult,
+)
+
+__all__ = [
+    "ADULTS",
+    "ALL",
+    "CHILDREN",
+    "GENERAL",
+    "INDICATORS",
+    "KEY_POPULATIONS",
+    "OLDEST",
+    "ON_ART",
+    "PRIME_AGES",
+    "SEXES",
+    "Errors",
+    "Headings",
+    "Indicator",
+    "People",
+    "Quantity",
+    "Unit",
+    "age_distance",
+    "age_span",
+    "group_label",
+    "heading_patterns",
+    "indicator_names",
+    "is_adult",
+    "measures",
+]

@@ -1,0 +1,404 @@
+"""The indicators of an epidemic and of its programmes. To add one, add its declaration to `INDICATORS`."""
+
+from collections.abc import Callable
+from dataclasses import KW_ONLY, dataclass
+from typing import TYPE_CHECKING, Literal, NamedTuple
+
+from hivctl.epi._strata import ALL, CHILDREN, group_label
+
+if TYPE_CHECKING:
+    import casadi as ca
+
+    from hivctl.epi._people import People
+
+
+class Unit(NamedTuple):
+    """Models hold proportions, rates per person-year and counts. Times `factor`, a value is in the unit `shown`."""
+
+    kind: Literal["share", "rate", "count"]
+    shown: str
+    factor: float = 1
+    counted_in: str = "people"
+
+
+class Headings(NamedTuple):
+    """How publishers head an indicator, as a pattern for lower-case text without accents.
+
+    A `strict` pattern holds only where every other word of the heading is understood, and is tried before the rest.
+    Within each kind, patterns are tried in order of `rank`.
+    """
+
+    pattern: str
+    strict: bool = True
+    rank: int = 0
+
+
+class Errors(NamedTuple):
+    """How a published series differs from a model: normally, on the log or probit `scale`.
+
+    `sd` holds where no bounds are published, and `least_sd` is the least that bounds can imply. Most series come from
+    another model, so one year's error is much like the last one's. A `register` counts cases, with Poisson error too.
+    """
+
+    scale: Literal["log", "probit"]
+    sd: float
+    least_sd: float
+    correlation: float = 0.9
+    register: bool = False
+
+
+@dataclass(frozen=True)
+class Indicator:
+    """All that readers, fits, plans and reports know of one indicator.
+
+    Attributes:
+        name: Its name in tables, and that of a model's output for it.
+        label: Its title.
+        unit: What kind of number it is, and how it is shown.
+        headings: How files name it.
+        expression: Its value among some of a model's people. It raises `LookupError` if the model has no such thing.
+            Without one, only a model with an output of this name has the indicator.
+        errors: Its error model. Without one it is read, and never fitted.
+        headline: Whether a model without ages is fitted to its series for all adults.
+        prime_ages: Whether it is published for ages 15-49, and not for all adults.
+        sex: The sex that it is for by definition.
+        of_care: Whether it measures testing or treatment, of which a model has none before they began.
+        of_size: Whether it grows with the epidemic, so that two sources which disagree on that cannot be mixed.
+        secondary: Whether a fit can miss it, and still have the size of the epidemic and of its treatment right.
+        implied_by: The indicator beside which it says nothing new.
+        per: For a share, the count that it is a share of. It weights children and adults in a figure for all ages.
+        in_children: Its level in children with HIV, relative to adults with HIV, for a model that does not give it.
+    """
+
+    name: str
+    label: str
+    unit: Unit
+    headings: Headings
+    expression: "Callable[[People], ca.SX] | None" = None
+    errors: Errors | None = None
+    _: KW_ONLY
+    headline: bool = True
+    prime_ages: bool = False
+    sex: str = ""
+    of_care: bool = False
+    of_size: bool = False
+    secondary: bool = False
+    implied_by: str = ""
+    per: str = ""
+    in_children: float | None = None
+
+    @property
+    def is_count(self) -> bool:
+        return self.unit.kind == "count"
+
+    @property
+    def is_share(self) -> bool:
+        return self.unit.kind == "share"
+
+
+def percent(of: str = "") -> Unit:
+    return Unit("share", f"% of {of}" if of else "%", 100)
+
+
+PEOPLE = Unit("count", "people")
+PEOPLE_A_YEAR = Unit("count", "people a year")
+PER_THOUSAND = Unit("rate", "per 1,000 a year", 1000)
+
+_ART = r"(ha)?art|[ta]?arvs?|anti ?-?retrovirals?"
+ON_ART = rf"(on|receiv\w+|sous) ({_ART}|treatment)"
+_PMTCT = r"pmtct|(prevent\w* (of )?)?(mother[ -]to[ -]child|vertical) transmission"
+# Before there is any ART, this share of people with HIV keeps a solver's rounding errors from passing for a ratio.
+_NEGLIGIBLE = 1e-6
+
+# The sizes of errors and the levels in children are all assumed.
+_DECLARED = (
+    Indicator(
+        "prevalence",
+        "HIV prevalence",
+        percent(),
+        Headings(r"\b(hiv ?|sero ?-?)?prevalenc\w*|\b(hiv)?prev\b", strict=False, rank=2),
+        lambda people: people.ratio(people["plhiv"], people["population"]),
+        Errors("log", 0.08, 0.04),
+        prime_ages=True,
+        of_size=True,
+    ),
+    Indicator(
+        "incidence",
+        "HIV incidence",
+        PER_THOUSAND,
+        Headings(r"\b(hiv)?incidenc\w*|\bincid\b", strict=False, rank=3),
+        lambda people: people.ratio(people["new_infections"], people.count("uninfected")),
+        Errors("log", 0.2, 0.1),
+        prime_ages=True,
+    ),
+    Indicator(
+        "art_coverage",
+        "ART coverage",
+        percent("people with HIV"),
+        Headings(
+            r"\b(ha)?art\b|\b[ta]?arvs?\b|\banti ?-?retroviral\w*"
+            r"|\b(couverture|cobertura)( \w+)? tar\b|\btreatment coverage|\b(on|receiving) treatment",
+            strict=False,
+            rank=1,
+        ),
+        lambda people: people.ratio(people["on_art"], people["plhiv"]),
+        Errors("probit", 0.1, 0.1),
+        of_care=True,
+        implied_by="on_art",
+        per="plhiv",
+        in_children=0.8,
+    ),
+    Indicator(
+        "know_status",
+        "Knowledge of status",
+        percent("people with HIV"),
+        Headings(
+            r"\b(know\w*|aware\w*)( \w+){0,3} status|\bstatus (aware|know)\w*|\bfirst 9[05]|\bdiagnosed\b", strict=False
+        ),
+        lambda people: people.ratio(people.count("diagnosed"), people["plhiv"]),
+        Errors("probit", 0.12, 0.12),
+        of_care=True,
+        per="plhiv",
+        in_children=0.85,
+    ),
+    Indicator(
+        "plhiv",
+        "People with HIV",
+        PEOPLE,
+        Headings(
+            r"\bplw?hiv\b|\bplwha?\b|\bpvvih\b|\b(living|infected|people|adults|population) with hiv"
+            r"|\bhiv ?-?positive|\bhiv population|\bcases of hiv"
+            r"|\bpersonnes vivant avec le vih|\bpersonas que viven con (el )?vih"
+            r"|\bpessoas (vivendo|que vivem) com (o )?(vih|hiv)",
+            strict=False,
+            rank=6,
+        ),
+        lambda people: people.count("infected"),
+        Errors("log", 0.08, 0.04),
+        of_size=True,
+        implied_by="prevalence",
+        in_children=1.0,
+    ),
+    Indicator(
+        "new_infections",
+        "New infections",
+        PEOPLE_A_YEAR,
+        Headings(
+            r"\bnew(ly)? ?(hiv |adult )*infect\w*|\bnew cases of hiv|\b(nouvelles|nuevas|novas) infec\w+",
+            strict=False,
+            rank=4,
+        ),
+        lambda people: people.first_infections(),
+        Errors("log", 0.2, 0.1),
+        of_size=True,
+        implied_by="incidence",
+        in_children=3.0,
+    ),
+    Indicator(
+        "aids_deaths",
+        "AIDS deaths",
+        PEOPLE_A_YEAR,
+        Headings(r"\bdeaths?\b|\bdying\b|\bmortality\b|\b(deces|muertes|mortes)\b", strict=False, rank=5),
+        lambda people: people.hiv_deaths(),
+        Errors("log", 0.2, 0.1),
+        of_size=True,
+        in_children=3.0,
+    ),
+    Indicator(
+        "on_art",
+        "People on ART",
+        PEOPLE,
+        Headings(rf"\b{ON_ART}\b", rank=9),
+        lambda people: people.count("on_art"),
+        Errors("log", 0.04, 0.04),
+        headline=False,
+        of_care=True,
+        of_size=True,
+        in_children=0.8,
+    ),
+    Indicator(
+        "suppression",
+        "Viral suppression",
+        percent("people on ART"),
+        Headings(rf"^(?=.*\b{ON_ART}).*?\b(viral(ly)? )?(load )?suppress\w+( viral loads?)?|^suppression\b(?! \w)"),
+        lambda people: people.ratio(people.count("suppressed"), people["on_art"] + _NEGLIGIBLE * people["plhiv"]),
+        Errors("probit", 0.25, 0.25),
+        headline=False,
+        of_care=True,
+        secondary=True,
+        per="plhiv",
+        in_children=0.9,
+    ),
+    Indicator(
+        "women_share",
+        "Women's share",
+        percent("people with HIV"),
+        Headings(r"\b(wom[ae]ns?|females?) share\b|\bshare of women (among|in)\b", rank=-1),
+        lambda people: people.among(sex="female")["plhiv"] / people["plhiv"],
+        Errors("probit", 0.035, 0.035),
+        headline=False,
+        sex=ALL,
+        secondary=True,
+    ),
+    Indicator(
+        "circumcision",
+        "Circumcision",
+        percent("men"),
+        Headings(r"\b(male )?circumcis\w+"),
+        lambda people: people.among(circumcised="yes").count() / people.among(circumcised=["no", "yes"]).count(),
+        Errors("probit", 0.1, 0.1),
+        headline=False,
+        sex="male",
+        secondary=True,
+    ),
+    Indicator(
+        "new_diagnoses",
+        "New diagnoses",
+        PEOPLE_A_YEAR,
+        Headings(
+            r"\bnew (hiv )?diagnos[ei]s\b|\bhiv diagnoses\b|\bnewly diagnosed( with hiv| hiv (cases|infections))?"
+            r"|\bhiv (case )?notifications\b|\b(nouveaux diagnostics|nuevos diagnosticos)\b",
+            rank=2,
+        ),
+        lambda people: people.diagnoses(),
+        Errors("log", 0.12, 0.12, correlation=0.6, register=True),
+        in_children=0.5,
+    ),
+    Indicator(
+        "late_diagnosis",
+        "Late diagnosis",
+        percent("new diagnoses"),
+        Headings(r"\blate (hiv )?diagnos[ei]s\b|\bdiagnosed late\b|\bdiagnostics? tardifs?\b|\bdiagnostico tardio\b"),
+        lambda people: people.ratio(people.diagnoses(late=True), people["new_diagnoses"]),
+        Errors("probit", 0.15, 0.15, correlation=0.6),
+        per="plhiv",
+        in_children=1.0,
+    ),
+    Indicator(
+        "pmtct_need",
+        "Mothers with HIV",
+        PEOPLE_A_YEAR,
+        Headings(rf"\b((pregnant women|mothers) )?(in )?need\w* (of )?(({_ART}) (for|to) )?({_PMTCT})|\bpmtct need\b"),
+        errors=Errors("log", 0.15, 0.1),
+        headline=False,
+        sex="female",
+        secondary=True,
+    ),
+    Indicator(
+        "pmtct_receiving",
+        "Mothers on ART",
+        PEOPLE_A_YEAR,
+        Headings(rf"\b((pregnant women|mothers) )?(who )?receiv\w+ (({_ART}) (for|to) )?({_PMTCT})|\bpmtct receiving"),
+        errors=Errors("log", 0.15, 0.1),
+        headline=False,
+        sex="female",
+        of_care=True,
+        secondary=True,
+    ),
+    Indicator(
+        "population",
+        "Population",
+        PEOPLE,
+        Headings(r"\bpopula[ct]\w*|\bpoblacion\b|\bpop\b", strict=False, rank=7),
+        lambda people: people.count(),
+        Errors("log", 0.25, 0.2),
+    ),
+    Indicator(
+        "on_prep",
+        "People on PrEP",
+        PEOPLE,
+        Headings(""),
+        lambda people: people.count("on_prep"),
+        headline=False,
+    ),
+    Indicator(
+        "positivity", "Test positivity", percent("tests"), Headings(r"\b(test(ing)? )?positivity\b"), headline=False
+    ),
+    Indicator(
+        "tests",
+        "HIV tests",
+        Unit("count", "tests a year", counted_in="tests"),
+        Headings(r"\btests\b( \(?volume| done| performed| conducted)?"),
+        headline=False,
+    ),
+    Indicator(
+        "prep",
+        "People who received PrEP",
+        PEOPLE_A_YEAR,
+        Headings(r"\bprep\b|\bpre-? ?exposure prophylaxis"),
+        headline=False,
+    ),
+    Indicator(
+        "spending",
+        "HIV spending",
+        Unit("count", "US dollars a year", counted_in="dollars"),
+        Headings(r"\b(spending|expenditures?)\b( all sources)?"),
+        headline=False,
+    ),
+    Indicator(
+        "death_rate",
+        "Death rate",
+        PER_THOUSAND,
+        Headings(r"\b(all[ -]causes? )?(death|mortality) rates?\b|\bmx\b"),
+        headline=False,
+    ),
+)
+INDICATORS = {indicator.name: indicator for indicator in _DECLARED}
+
+
+def indicator_names(test: Callable[[Indicator], object]) -> tuple[str, ...]:
+    """The indicators that pass a test, as in ``indicator_names(lambda one: one.is_count)``."""
+    return tuple(name for name, indicator in INDICATORS.items() if test(indicator))
+
+
+def heading_patterns(*, strict: bool) -> dict[str, str]:
+    """The patterns of one kind by indicator, in the order in which a heading is tried against them."""
+    ranked = sorted(INDICATORS.values(), key=lambda indicator: indicator.headings.rank)
+    return {one.name: one.headings.pattern for one in ranked if one.headings.pattern and one.headings.strict == strict}
+
+
+_PEOPLE_OF_A_SEX = {"female": "women", "male": "men", ALL: "ages"}
+_CHILDREN_OF_A_SEX = {"female": "girls", "male": "boys", ALL: "children"}
+
+
+class Quantity(NamedTuple):
+    """An indicator among some people. `ages` is empty for the ages at which the indicator is usually given."""
+
+    measure: str
+    sex: str = ALL
+    ages: str = ""
+    group: str = ALL
+
+    @property
+    def indicator(self) -> Indicator:
+        return INDICATORS[self.measure]
+
+    @property
+    def is_headline(self) -> bool:
+        return self == Quantity(self.measure)
+
+    @property
+    def is_part(self) -> bool:
+        """Whether it describes one sex, age or key population."""
+        return self.sex != ALL or self.ages not in ("", ALL) or self.group != ALL
+
+    @property
+    def name(self) -> str:
+        """That of the model's output, such as prevalence_female_15to24."""
+        ages = "all_ages" if self.ages == ALL else self.ages.replace("-", "to").replace("+", "plus")
+        return "_".join(part for part in (self.measure, self.sex, ages, self.group) if part not in ("", ALL))
+
+    @property
+    def label(self) -> str:
+        """In words, such as "HIV prevalence, women 15-24"."""
+        return self.indicator.label if self.is_headline else f"{self.indicator.label}, {self.people}"
+
+    @property
+    def people(self) -> str:
+        ages = "of all ages" if self.ages == ALL else self.ages
+        if self.group != ALL:
+            return f"{group_label(self.group)} {ages}".strip()
+        if self.sex == ALL and self.ages == ALL:
+            return "with children"
+        nouns = _CHILDREN_OF_A_SEX if self.ages == CHILDREN else _PEOPLE_OF_A_SEX
+        return f"{nouns[self.sex]} {ages}".strip()
