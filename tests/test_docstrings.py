@@ -11,6 +11,7 @@ from pathlib import Path
 import pytest
 
 import hivctl as hc
+from hivctl.base import FigureOptions
 from hivctl.planning.plan import PlanSettings
 
 API_PAGE = (Path(__file__).parent.parent / "docs" / "api.md").read_text(encoding="utf-8")
@@ -69,7 +70,9 @@ def arguments_of(value):
         return ["fit", "progress", *PlanSettings.model_fields]
     names = []
     for name, parameter in inspect.signature(value).parameters.items():
-        if typing.get_origin(parameter.annotation) is typing.Unpack:
+        if parameter.annotation == typing.Unpack[FigureOptions]:
+            names.append(name)
+        elif typing.get_origin(parameter.annotation) is typing.Unpack:
             names += typing.get_args(parameter.annotation)[0].__annotations__
         elif name != "self" and not name.startswith("_"):
             names.append(name)

@@ -1,6 +1,7 @@
 """What every layer shares: errors, limits, safe files and the look of figures. Cheap to import."""
 
 from hivctl.base._errors import HivctlWarning, InputError, SolverError, unknown, warn
+from hivctl.base._figures import COLOURS, FigureOptions, Panels, figure, literal, panels, wrapped
 from hivctl.base._files import folder_name, write_csv, write_file, write_json
 from hivctl.base._folders import check_folder, claim_folder, recover_folder, write_folder
 from hivctl.base._formats import Format, parse_json, reading, unchanged
@@ -10,7 +11,6 @@ from hivctl.base._limits import LIMITS, check_count, check_number, check_seed, c
 from hivctl.base._manifest import SUMMARY, SUMMARY_FORMAT, check_files, mixture, write_summary
 from hivctl.base._progress import Pace, Progress, reporter
 from hivctl.base._results import Files, Result, Table, result_class, summary_of, write_files, write_result
-from hivctl.base._style import COLOURS, figure, literal, panels
 from hivctl.base._words import counted, dollars, interval, number, rounded, span
 from hivctl.base._workbook import write_workbook
 
@@ -19,11 +19,13 @@ __all__ = [
     "LIMITS",
     "SUMMARY",
     "SUMMARY_FORMAT",
+    "FigureOptions",
     "Files",
     "Format",
     "HivctlWarning",
     "InputError",
     "Pace",
+    "Panels",
     "Progress",
     "Result",
     "SolverError",
@@ -58,6 +60,7 @@ __all__ = [
     "unchanged",
     "unknown",
     "warn",
+    "wrapped",
     "write_csv",
     "write_file",
     "write_files",

@@ -12,6 +12,7 @@ from hivctl.dynamics._ensemble import draw_table, ensemble, solve_draws
 from hivctl.dynamics._flow_kinds import flow_kinds
 from hivctl.dynamics._labels import age_band, counterpart
 from hivctl.dynamics._model import Flow, Model, Params
+from hivctl.dynamics._notation import label, latex_name
 from hivctl.dynamics._resolve import parameters_in, resolve
 from hivctl.dynamics._roles import LEVERS, Roles
 from hivctl.dynamics._simulate import Simulation, simulate, time_points
@@ -48,6 +49,8 @@ __all__ = [
     "ensemble",
     "flow_kinds",
     "improper_counters",
+    "label",
+    "latex_name",
     "measures",
     "parameters_in",
     "people",

@@ -10,8 +10,8 @@ from typing import Any
 import casadi as ca
 import numpy as np
 
-from hivctl.base import InputError, check_number, unknown
-from hivctl.dynamics import _flow_kinds, _labels
+from hivctl.base import InputError, check_number, literal, unknown
+from hivctl.dynamics import _flow_kinds, _labels, _notation
 from hivctl.dynamics._curves import Curve
 from hivctl.dynamics._labels import Choice
 from hivctl.dynamics._parts import Compartment, Flow, Parameter, Params, Reference, Value
@@ -20,6 +20,17 @@ from hivctl.dynamics._roles import GROUPS, LEVERS, RATES, Roles
 __all__ = ["Compartment", "Flow", "Model", "Parameter", "Params", "Value"]
 
 _MOST_NAMES_SHOWN = 20
+_USUAL_MEANINGS = {
+    "N": ("population", ""),
+    "foi": ("force of infection", ""),
+    "plhiv": ("people living with HIV", ""),
+    "aids_deaths": ("AIDS deaths", ""),
+    "on_art": ("people on ART", ""),
+    "art_coverage": ("ART coverage", ""),
+    "know_status": ("share who know their status", ""),
+    "suppression": ("viral suppression on ART", ""),
+    "on_prep": ("people on PrEP", ""),
+}
 
 
 class Model:
@@ -31,6 +42,7 @@ class Model:
         name: A short name, by which results refer to the model.
         title: A line that describes it.
         source: Where it comes from, such as a paper.
+        time_unit: Such as "years", for figures. By default it is read from the units of the parameters.
 
     Example:
         >>> m = hc.Model("si")
@@ -41,10 +53,11 @@ class Model:
         >>> m.flow(I, None, 0.1 * I)
     """
 
-    def __init__(self, name: str = "model", *, title: str = "", source: str = "") -> None:
+    def __init__(self, name: str = "model", *, title: str = "", source: str = "", time_unit: str = "") -> None:
         self.name = str(name)
         self.title = title
         self.source = source
+        self.time_unit = time_unit
         self.N = ca.SX.sym("N")
         self.t = ca.SX.sym("t")
         self.parameters: dict[str, Parameter] = {}
@@ -52,6 +65,7 @@ class Model:
         self.flows: list[Flow] = []
         self.outputs: dict[str, ca.SX] = {}
         self.roles = Roles()
+        self._meanings: dict[str, tuple[str, str]] = {}
 
     def __repr__(self) -> str:
         bases = list(dict.fromkeys(compartment.base for compartment in self.compartments.values()))
@@ -208,19 +222,45 @@ class Model:
             )
         self.flows.append(flow)
 
-    def output(self, name: str, expression: float | ca.SX) -> ca.SX:
+    def output(self, name: str, expression: float | ca.SX, meaning: str = "", *, unit: str = "") -> ca.SX:
         """Name a quantity, so that it can be reported and fitted.
 
         Args:
             name: Its name.
             expression: Its value, in the model's symbols.
+            meaning: What it is, for figures.
+            unit: Its unit, for figures.
 
         Returns:
             The expression.
         """
         self._check_new(name)
         self.outputs[name] = self._expression(f"Output {name!r}", expression)
+        if meaning or unit:
+            self._meanings[name] = str(meaning), str(unit)
         return self[name]
+
+    def label(self, name: str, *, short: bool = False) -> str:
+        """What a figure calls a quantity: its meaning, its symbol and its unit.
+
+        Args:
+            name: A parameter, a compartment, an output, or "time".
+            short: Give the symbol alone, for a tick or a key. A name that is a word gives its meaning.
+
+        Returns:
+            Text for Matplotlib, such as "Recruitment, $b$ (people per year)".
+        """
+        if name == "time":
+            unit = self.time_unit or _notation.implied_time_unit(p.unit for p in self.parameters.values())
+            return f"Time ({literal(unit)})" if unit and not short else "Time"
+        return _notation.label(name, *self._meaning_and_unit(name), short=short)
+
+    def _meaning_and_unit(self, name: str) -> tuple[str, str]:
+        if name in self.parameters:
+            return self.parameters[name].meaning, self.parameters[name].unit
+        if name in self.compartments:
+            return self.compartments[name].meaning, ""
+        return self._meanings.get(name) or _USUAL_MEANINGS.get(name, ("", ""))
 
     def declare(self, **roles: Reference | Sequence[Reference]) -> None:
         """Say what the parts mean for HIV, so that the model can be fitted to a country and planned.
@@ -350,6 +390,7 @@ class Model:
         twin.compartments = dict(self.compartments)
         twin.flows = list(self.flows)
         twin.outputs = dict(self.outputs)
+        twin._meanings = dict(self._meanings)
         return twin
 
     def _members(self, reference: Any) -> list[str]:

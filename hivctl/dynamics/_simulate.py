@@ -2,14 +2,14 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Unpack
 
 import casadi as ca
 import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from hivctl.base import LIMITS, InputError, SolverError, check_number, literal, panels, unknown, warn
+from hivctl.base import LIMITS, FigureOptions, InputError, Panels, SolverError, check_number, unknown, warn
 from hivctl.dynamics._accurate import accurate_solver
 from hivctl.dynamics._arrays import as_numbers
 from hivctl.dynamics._counters import check_counters
@@ -33,11 +33,12 @@ class Simulation:
     def _repr_html_(self) -> str:
         return self.table.to_html(max_rows=12)
 
-    def plot(self, *names: str) -> "Figure":
+    def plot(self, *names: str, **options: Unpack[FigureOptions]) -> "Figure":
         """Plot the run against time.
 
         Args:
             *names: The columns of `table` to show, a panel each. By default, all.
+            **options: `ax`, `width`, `titles` and `letters`: see `FigureOptions`.
 
         Returns:
             A Matplotlib figure.
@@ -45,11 +46,11 @@ class Simulation:
         names = names or tuple(self.table)
         if missing := [name for name in names if name not in self.table]:
             raise unknown("column", missing[0], self.table)
-        fig, axes = panels(len(names))
-        for ax, name in zip(axes, names, strict=True):
+        panels = Panels(len(names), **options)
+        for ax, name in zip(panels, names, strict=True):
             ax.plot(self.table[name])
-            ax.set(title=literal(name), xlabel="time")
-        return fig
+            ax.set(xlabel=self.model.label("time"), ylabel=self.model.label(name))
+        return panels.finish()
 
 
 def simulate(

@@ -75,6 +75,8 @@ def _labels_of(model: Model) -> dict[str, Any]:
         "counters": [name for name, c in model.compartments.items() if c.counter],
         "kinds": [[index, flow.kind] for index, flow in enumerate(model.flows) if flow.kind],
         "plausible": {name: [*p.plausible, p.drift] for name, p in model.parameters.items() if p.plausible},
+        "meanings": {name: list(described) for name, described in model._meanings.items()},
+        "time_unit": model.time_unit,
     }
     return {key: part for key, part in parts.items() if part}
 
@@ -93,7 +95,8 @@ def decode_model(data: dict[str, Any]) -> tuple[Model, dict[str, Value]]:
 
 
 def _decode(data: dict[str, Any]) -> tuple[Model, dict[str, Value]]:
-    model = Model(data["name"], title=data["title"], source=data["source"])
+    model = Model(data["name"], title=data["title"], source=data["source"], time_unit=data.get("time_unit", ""))
+    model._meanings = {name: (meaning, unit) for name, (meaning, unit) in data.get("meanings", {}).items()}
     # Values can refer to symbols made after them, so all the symbols come first.
     symbols = [model.N, model.t]
     symbols += [model.parameter(name, 0.0) for name, *_ in data["parameters"]]

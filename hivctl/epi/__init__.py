@@ -1,5 +1,6 @@
 """The field's vocabulary: roles, kinds of flow, indicators, groups and ages."""
 
+from hivctl.dynamics import LEVERS, Model, Roles, decode_model, flow_kinds
 from hivctl.epi._indicators import (
     INDICATORS,
     ON_ART,
@@ -34,6 +35,7 @@ __all__ = [
     "GENERAL",
     "INDICATORS",
     "KEY_POPULATIONS",
+    "LEVERS",
     "OLDEST",
     "ON_ART",
     "PRIME_AGES",
@@ -41,11 +43,15 @@ __all__ = [
     "Errors",
     "Headings",
     "Indicator",
+    "Model",
     "People",
     "Quantity",
+    "Roles",
     "Unit",
     "age_distance",
     "age_span",
+    "decode_model",
+    "flow_kinds",
     "group_label",
     "heading_patterns",
     "indicator_names",
