@@ -16,7 +16,8 @@ from hivctl.dynamics._notation import label, latex_name
 from hivctl.dynamics._resolve import parameters_in, resolve
 from hivctl.dynamics._roles import LEVERS, Roles
 from hivctl.dynamics._simulate import Simulation, simulate, time_points
-from hivctl.dynamics._stepping import RICHARDSON, Stepping, relative_error, tune
+from hivctl.dynamics._step_control import RICHARDSON, StepError, equidistributed, growth, refine, relative_error
+from hivctl.dynamics._stepping import Stepping, tune
 from hivctl.dynamics._storage import decode_model, encode_model
 from hivctl.dynamics._stratification import suffix
 from hivctl.dynamics._system import Output, System, as_params, settable_names
@@ -32,6 +33,7 @@ __all__ = [
     "Params",
     "Roles",
     "Simulation",
+    "StepError",
     "Stepping",
     "System",
     "Total",
@@ -47,7 +49,9 @@ __all__ = [
     "draw_table",
     "encode_model",
     "ensemble",
+    "equidistributed",
     "flow_kinds",
+    "growth",
     "improper_counters",
     "label",
     "latex_name",
@@ -55,6 +59,7 @@ __all__ = [
     "parameters_in",
     "people",
     "per_person",
+    "refine",
     "relative_error",
     "resolve",
     "run_cvodes",

@@ -11,7 +11,8 @@ import casadi as ca
 import numpy as np
 
 from hivctl.dynamics._accurate import accurate_solver, segment_ends
-from hivctl.dynamics._stepping import RICHARDSON, Stepping, relative_error, tune
+from hivctl.dynamics._step_control import RICHARDSON, relative_error
+from hivctl.dynamics._stepping import Stepping, tune
 from hivctl.dynamics._system import Output, System
 from hivctl.kernel import Equations, Mesh, Solved, build_kernel
 

@@ -8,12 +8,11 @@ from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
+from hivctl.dynamics._step_control import RICHARDSON, equidistributed
+
 if TYPE_CHECKING:
     from hivctl.dynamics._batch import BatchSolver
 
-# Halving a fourth-order method's step cuts its error 16-fold, so the finer of two solutions is wrong by a
-# fifteenth of their difference. A tenth leaves a margin.
-RICHARDSON = 10
 _HALVING_GAIN = 16
 
 # The steps are chosen for this many sets, spread over the table. The sets at each column's extremes join the pilot.
@@ -66,21 +65,6 @@ class _Trial(NamedTuple):
     values: np.ndarray
     errors: np.ndarray  # Of each set's outputs.
     estimates: np.ndarray  # (cell, set)
-
-
-def relative_error(found: np.ndarray, reference: np.ndarray, wanted: np.ndarray | None = None) -> np.ndarray:
-    """The worst relative error of each set in (set, time, output), infinite where either has failed.
-
-    Values below a thousandth of their output's peak are judged against that level. If a mask (time, output) of
-    the `wanted` values is given, the others do not count.
-    """
-    with np.errstate(invalid="ignore", over="ignore"):
-        size = np.abs(reference)
-        size = np.maximum(size, 1e-3 * size.max(axis=1, keepdims=True) + 1e-300, out=size)
-        error = np.subtract(found, reference)
-        error = np.divide(np.abs(error, out=error), size, out=error)
-        error = error.max(axis=(1, 2)) if wanted is None else error[:, wanted].max(axis=1)
-    return np.where(np.isnan(error), np.inf, error)
 
 
 def tune(solver: "BatchSolver", sets: np.ndarray, tolerance: float, solves: int) -> Stepping | None:
@@ -179,8 +163,7 @@ def _choices(steps: np.ndarray, loads: np.ndarray) -> np.ndarray:
 
     A cell's load falls as the fourth power of its step.
     """
-    needs = (np.sort(loads)[:, 3 * loads.shape[1] // 4] * steps.astype(float) ** 4) ** 0.2
-    wanted = needs * (needs.sum() / _TOTAL_LOADS[:, None]) ** 0.25
+    wanted = equidistributed(steps, np.sort(loads)[:, 3 * loads.shape[1] // 4], _TOTAL_LOADS[:, None])
     others = np.round(wanted.clip(steps / 2, 8 * steps) + 0.2).clip(2).astype(int)
     return np.vstack([steps, others])
 

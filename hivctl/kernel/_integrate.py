@@ -11,6 +11,7 @@ from hivctl.kernel import _jit
 from hivctl.kernel._collect import collect_terms
 from hivctl.kernel._graph import Graph, UnsupportedError
 from hivctl.kernel._mesh import Column, Mesh, inset_for, timetable
+from hivctl.kernel._rk4 import RK4_FRACTIONS, rk4_change
 from hivctl.kernel._stages import ARGUMENTS, Stages
 
 # CasADi is not thread-safe, so threads take turns with it.
@@ -151,11 +152,8 @@ class Interpreted:
         slope = ca.Function("rhs", [x, t, p], [ca.densify(rhs)])
         when = ca.SX.sym("when", 4)
         h = ca.SX.sym("h")
-        k1 = slope(x, when[0], p)
-        k2 = slope(x + h / 2 * k1, when[1], p)
-        k3 = slope(x + h / 2 * k2, when[2], p)
-        k4 = slope(x + h * k3, when[3], p)
-        self._step = ca.Function("step", [x, when, h, p], [x + h / 6 * (k1 + 2 * k2 + 2 * k3 + k4)])
+        change = rk4_change(lambda stage, fraction: slope(stage, when[RK4_FRACTIONS.index(fraction)], p), x, h)
+        self._step = ca.Function("step", [x, when, h, p], [x + change])
         self._start = ca.Function("start", [p], [ca.densify(start)])
         self._observe = ca.Function("observe", [x, t, p], [ca.densify(outputs)])
 

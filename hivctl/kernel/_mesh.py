@@ -5,10 +5,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-# Of a step's four stages: when each is, its weight in the step, and how far it carries the next stage.
-_WHEN = np.array([0, 1 / 2, 1 / 2, 1])
-_WEIGHTS = np.array([1 / 6, 1 / 3, 1 / 3, 1 / 6])
-_REACHES = np.array([1 / 2, 1 / 2, 1, 0])
+from hivctl.kernel._rk4 import RK4_FRACTIONS, RK4_WEIGHTS
+
 # The change over two steps, less Simpson's rule on the slopes at their three ends, is of fifth order, as their error
 # is. The slope at the far end is taken as the last stage's, corrected by the first step's miss. So nothing more is
 # evaluated, and the estimate is a weighted sum of the eight stages.
@@ -62,12 +60,12 @@ def timetable(mesh: Mesh, in_pieces: bool = False) -> np.ndarray:
     # Each step has four stages and room for an observation. Before them all comes room for one at the start.
     rows = np.zeros((len(cell) + 1, 5, len(Column)))
     stages = rows[1:, :4]
-    stages[..., Column.WEIGHT] = length * _WEIGHTS
-    stages[..., Column.REACH] = length * _REACHES
+    stages[..., Column.WEIGHT] = length * RK4_WEIGHTS
+    stages[..., Column.REACH] = length * (*RK4_FRACTIONS[1:], 0)
     stages[..., Column.CHECK] = length * _CHECKS[place % 2] * paired[:, None]
     stages[..., Column.SLOT] = cell[:, None]
     stages[..., Column.END] = ends[cell + 1, None]
-    stages[..., Column.SHARE] = share = (place[:, None] + _WHEN) / count[:, None]
+    stages[..., Column.SHARE] = share = (place[:, None] + RK4_FRACTIONS) / count[:, None]
     stages[..., Column.TIME] = ends[cell, None] + (share * width).clip(inset, width - inset)
     stages[:, 0, Column.OPEN] = place == 0
     stages[:, 3, Column.COMMIT] = 1
