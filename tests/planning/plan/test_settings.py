@@ -7,14 +7,15 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import hivctl as hc
+from hivctl.planning._projection import Run
+from hivctl.planning._samples import strata
+from hivctl.planning._specification import specify
 from hivctl.planning.plan import check_plan, levers_named, parse_settings
-from hivctl.planning.plan.inputs import read_brief
-from hivctl.planning.plan.problem import Run, strata
 
 
 def read_schedule(path, levers):
     asked = parse_settings({"years": 5, "levers": levers, "schedule": path})
-    return read_brief(asked, hc.models.get("cascade"), 2024).own_schedule
+    return specify(asked, hc.models.get("cascade"), 2024).own_schedule
 
 
 @pytest.mark.parametrize(

@@ -9,7 +9,7 @@ import pytest
 
 import hivctl as hc
 from hivctl.cli import main
-from hivctl.planning.plan.inputs._brief import _scaled
+from hivctl.planning._specification import _scaled
 from hivctl.readers import Sources
 
 SMALL = {"years": 8, "years_after": 8, "draws": 16, "report_draws": 100, "workers": 1}

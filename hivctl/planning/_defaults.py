@@ -1,0 +1,242 @@
+"""The programmes that a model has unless the user gives others, starting from the country's reported volumes."""
+
+import math
+import tomllib
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+from hivctl.base import InputError
+from hivctl.country import PREP_YEARS_PER_RECIPIENT
+from hivctl.dynamics import Model
+from hivctl.planning._programme import Programme
+from hivctl.planning._targeting import targeting
+from hivctl.readers import CountryData, Sources, builtin_text, unit_costs
+
+# ART's level is its places for each person with HIV. At this level they never run short.
+OPEN = 2.0
+# No service reaches its people more than about weekly.
+_MOST_CONTACTS = 50.0
+# A key population's part of the reported PrEP covers at most this share of it. It is an assumption.
+_MOST_OF_A_GROUP = 0.12
+# A coverage that is assumed from the prevalence is kept between these.
+_ASSUMED_COVERAGE = (0.01, 0.4)
+_UNITS_PER_REPORTED = {"prep": PREP_YEARS_PER_RECIPIENT}
+# The ages that come nearest to all adults, best first.
+_AGES = ("15+", "all", "", "15-64", "15-49")
+
+
+@dataclass(frozen=True)
+class Lever:
+    """The levels of one of the five roles that a model may declare as a lever.
+
+    A plan chooses from `usual`, and goes down to `least` before anybody loses ART. `item` names its price in
+    costs.toml, and `column` its volume in a schedule. `effect` is explained by `meaning`. At the level `probe`,
+    which is unlike `today`, sets of draws are also made to match. Unless targets or limits ask for more, a plan
+    buys at most `per_person` units a year for each person.
+    """
+
+    label: str
+    item: str
+    unit: str
+    column: str
+    effect: float
+    meaning: str
+    today: float = 0.0
+    usual: tuple[float, float] = (0.0, 1.0)
+    least: float = 0.0
+    most: float = 1.0
+    probe: float = 0.2
+    per_person: float = math.inf
+
+
+LEVERS = {
+    "prep": Lever(
+        "PrEP", "prep", "person-years", "people_on_prep", 0.3, "At level 1, the share covered, where PrEP is a share"
+    ),
+    "testing": Lever(
+        "testing",
+        "test",
+        "tests",
+        "tests",
+        1.0,
+        "The most that effort can add to the yearly rate of diagnosis",
+        today=1.0,
+        usual=(0.25, 10.0),
+        most=_MOST_CONTACTS,
+        probe=0.6,
+        per_person=1.0,
+    ),
+    # It never falls below today's, so that nobody is refused ART while there are places.
+    "treatment": Lever(
+        "linkage to care",
+        "linkage",
+        "attempts",
+        "linkage_attempts",
+        2.0,
+        "The most that effort can add to the yearly rate of starting ART",
+        today=1.0,
+        usual=(1.0, 10.0),
+        least=1.0,
+        most=_MOST_CONTACTS,
+        probe=4.0,
+    ),
+    "adherence": Lever(
+        "adherence support", "adherence", "person-years", "people_supported", 0.5, "At level 1, the drop-out prevented"
+    ),
+    "condoms": Lever(
+        "condom supply", "condoms", "person-years", "people_given_condoms", 0.3, "At level 1, the share covered"
+    ),
+}
+_MAIN_LEVERS = {"prep", "testing", "treatment"}
+
+
+def highest_level(programme: Programme) -> float:
+    """The highest level that makes any sense."""
+    if programme.mechanism == "lever":
+        return LEVERS[programme.changes].most
+    return {"places": OPEN, "protection": 1.0}.get(str(programme.mechanism), _MOST_CONTACTS)
+
+
+def full_level(programme: Programme) -> float:
+    """The highest level that a plan may choose, unless its limits say otherwise."""
+    if programme.reach is not None:
+        return min(programme.reach, highest_level(programme))
+    if programme.mechanism == "lever":
+        return LEVERS[programme.changes].usual[1]
+    return OPEN if programme.mechanism == "places" else 1.0
+
+
+def default_programmes(model: Model, data: CountryData | None = None, share: float = 1.0) -> list[Programme]:
+    """A model's levers if it declares any, and otherwise each built-in programme that it has the flows for.
+
+    Prices and today's volumes are those of the place in `data`. A region that reports no volumes is given its `share`
+    of its nation's.
+    """
+    iso3 = None if data is None else data.iso3 or data.parent
+    if model.roles.levers:
+        return _levers(model, iso3)
+    tables = tomllib.loads(builtin_text("programmes.toml"))
+    local = tables.get(iso3 or "", {})
+    nation = nation_of(data) if share < 1 else None
+    rows = {}
+    for name, fields in tables["default"].items():
+        row = fields | local.get(name, {})
+        if changes := _first_that_suits(model, name, row):
+            rows[name] = row | changes | _held_without_figures(row, data, nation) | _by_prevalence(row, data)
+    _share_out_reported(rows, nation, share)
+    _share_out_reported(rows, data, 1.0)
+    return [_programme(name, row) for name, row in rows.items()]
+
+
+def _levers(model: Model, iso3: str | None) -> list[Programme]:
+    costs = unit_costs(iso3)
+    art = costs["art"]
+    rows = [
+        Programme("art", label="ART", unit_cost=art.usd, unit="person-years", mechanism="places", source=art.source)
+    ]
+    has_main = set(model.roles.levers) >= _MAIN_LEVERS
+    for role, lever in LEVERS.items():
+        if role in model.roles.levers:
+            row = Programme(
+                role,
+                label=lever.label,
+                unit_cost=costs[lever.item].usd,
+                unit=lever.unit,
+                mechanism="lever",
+                changes=role,
+                effect=lever.effect,
+                fixed=has_main and role not in _MAIN_LEVERS,
+                source=costs[lever.item].source,
+            )
+            rows.append(row)
+    return rows
+
+
+def _programme(name: str, row: dict[str, Any]) -> Programme:
+    fields = {key: value for key, value in row.items() if key in Programme.model_fields}
+    return Programme(name, **fields | {"source": row["source"] + row.get("basis", "")})
+
+
+def _first_that_suits(model: Model, name: str, row: dict[str, Any]) -> dict[str, str]:
+    """What the row changes in this model: its first choice, or its second, or nothing if the model has neither."""
+    for changes in (row.get("changes", ""), row.get("or_changes", row.get("changes", ""))):
+        try:
+            targeting(model, _programme(name, row | {"changes": changes}))
+        except InputError:
+            continue
+        return {"changes": changes}
+    return {}
+
+
+def _held_without_figures(row: dict[str, Any], *places: CountryData | None) -> dict[str, Any]:
+    """Some programmes cannot be judged on priors alone: a country's men may nearly all be circumcised already."""
+    if "needs" not in row or any(is_reported(data, row["needs"]) for data in places):
+        return {}
+    reason = f"Left out of the plan, since the data have no figure for {row['needs']}."
+    return {"fixed": True, "today": None, "source": f"{reason} {row['source']}"}
+
+
+def _by_prevalence(row: dict[str, Any], data: CountryData | None) -> dict[str, Any]:
+    """Countries test more where there is more HIV, so an assumed coverage follows the prevalence."""
+    if "per_prevalence" not in row or (prevalence := latest_reported(data, "prevalence", ages="15-49")) is None:
+        return {}
+    coverage = min(max(row["per_prevalence"] * prevalence.value, _ASSUMED_COVERAGE[0]), _ASSUMED_COVERAGE[1])
+    basis = f" Today: assumed, as {row['per_prevalence']:g} times the prevalence for each person."
+    return {"today_coverage": round(coverage, 3), "basis": basis}
+
+
+def _share_out_reported(rows: dict[str, dict[str, Any]], data: CountryData | None, part: float) -> None:
+    """Give each row its `share` of its family's reported volume, times `part`. The last row takes what is left."""
+    sharing: dict[str, list[dict[str, Any]]] = {}
+    for row in rows.values():
+        if "share" in row:
+            sharing.setdefault(row["family"], []).append(row)
+    for family, members in sharing.items():
+        if data is None or (reported := latest_reported(data, family)) is None:
+            continue
+        total = reported.value * _UNITS_PER_REPORTED.get(family, 1.0)
+        left = total
+        for row in members:
+            volume = left
+            if row is not members[-1]:
+                size = latest_reported(data, "population", row["group"])
+                volume = min(row["share"] * total, _MOST_OF_A_GROUP * size.value if size else total)
+            left -= volume
+            row["today"] = float(round(part * volume))
+            row["today_coverage"] = None
+            row["basis"] = f" Today: from the {reported.value:,.0f} reported in {data.name} for {reported.year}."
+
+
+class Reported(NamedTuple):
+    value: float
+    year: int
+    ages: str
+
+
+def latest_reported(data: CountryData | None, measure: str, group: str = "all", ages: str = "15+") -> Reported | None:
+    """The latest exact figure for a whole group, for these ages or the nearest, or None if there is none."""
+    if data is None:
+        return None
+    rows = data.labelled
+    rows = rows[(rows["measure"] == measure) & (rows["group"] == group) & (rows["censored"] == "")]
+    rows = rows[rows["ages"].isin(_AGES) & (rows["value"] > 0)]
+    if group == "all":
+        rows = rows[rows["sex"] == "all"]
+    if rows.empty:
+        return None
+    latest = rows[rows["year"] == rows["year"].max()]
+    row = latest.iloc[latest["ages"].map([ages, *_AGES].index).to_numpy().argmin()]
+    return Reported(float(row["value"]), int(row["year"]), str(row["ages"]))
+
+
+def is_reported(data: CountryData | None, measure: str) -> bool:
+    """Whether there is any figure of this measure."""
+    return data is not None and bool((data.labelled["measure"] == measure).any())
+
+
+def nation_of(data: CountryData | None) -> CountryData | None:
+    """The built-in figures of the country that a region lies in, if there are any."""
+    try:
+        return Sources().country(data.parent) if data is not None and data.parent else None
+    except InputError:
+        return None

@@ -1,0 +1,223 @@
+"""What small changes to a plan are worth, with money charged at what it gains elsewhere in the plan."""
+
+from dataclasses import dataclass
+from typing import Literal
+
+import numpy as np
+import pandas as pd
+
+from hivctl.base import dollars
+from hivctl.control import tail_mean
+from hivctl.planning._accounts import Accounts
+from hivctl.planning._limits import Limits, free_years, scale_up_years
+from hivctl.planning._projection import Projector, Run, key, of_programme
+from hivctl.planning._samples import Samples
+from hivctl.planning._settings import decision_years
+from hivctl.planning._solution import Solution, value
+from hivctl.planning._specification import Specification
+
+Verdict = Literal["expand", "start", "keep", "reduce", "stop", "leave out"]
+
+_PERTURBATION = 0.002
+# A level this near a bound is on it.
+_ON_BOUND = 1e-4
+# A level within this share of today's is no change.
+_UNCHANGED = 0.05
+# Entry is tried in this many stretches of the plan.
+_STRETCHES = 4
+
+
+@dataclass(frozen=True)
+class BreakEven:
+    """The unit costs below which a programme would enter this plan, and would be worth the threshold."""
+
+    index: int
+    enters: float
+    worth: float
+
+
+@dataclass(frozen=True)
+class Conclusion:
+    """What the plan does with a programme, and each assumption that would reverse that at an end of its range.
+
+    It is `close` if a small step that way does not pay even at the central values. A conclusion that follows
+    `by_rule` from protecting ART, or from the user's limits, has no assumptions to test.
+    """
+
+    index: int
+    verdict: Verdict
+    overturned_by: tuple[str, ...] = ()
+    close: bool = False
+    by_rule: bool = False
+
+
+class Margins:
+    """Questions about one plan, answered on the training draws."""
+
+    def __init__(
+        self,
+        spec: Specification,
+        project: Projector,
+        samples: Samples,
+        accounts: Accounts,
+        limits: Limits,
+        solution: Solution,
+    ) -> None:
+        self._spec = spec
+        self._project = project
+        self._draws = samples.training
+        self._mass = samples.mass
+        self._accounts = accounts
+        self._limits = limits
+        self._solution = solution
+        self._bounds = limits.bounds(accounts.ledger(solution.run).eligible)
+        self._tail = spec.settings.tail if spec.settings.risk == "cvar" else 1.0
+        self._decision = np.isin(spec.dates.years, decision_years(spec.settings, spec.dates.years))
+        self._free = [index for index in range(1, len(spec.programmes)) if not limits.fixed[index]]
+
+    def priced(self, run: Run, mass: np.ndarray | None = None) -> float:
+        """A run's objective, with what it uses of each limit charged at the plan's shadow price."""
+        prices = self._solution.prices
+        after = run.term(self._accounts.all_spending - self._accounts.spending)
+        money = np.average(run.yearly("cost") @ prices.by_year + prices.later * after, weights=mass)
+        charges = sum(price * value(limit, run, mass) for limit, price in prices.limits)
+        return self.objective(run, mass) + money - charges
+
+    def objective(self, run: Run, mass: np.ndarray | None = None) -> float:
+        """A run's objective, over all the draws or their worst tail."""
+        return tail_mean(run.term(self._solution.goal.objective), self._tail, mass)[0]
+
+    def shortfall_from(self, schedule: np.ndarray) -> float:
+        """The share by which another schedule does better than the plan's, on the draws that it was sought on."""
+        own, other = self._project.compare([self._solution.schedule, schedule], [self._draws] * 2)
+        return (self.priced(own, self._mass) - self.priced(other, self._mass)) / abs(self.objective(own, self._mass))
+
+    def break_evens(self) -> list[BreakEven]:
+        """For each programme that gets no more than its least, in the whole plan or else in the decision's years."""
+        solution = []
+        for index in self._free:
+            lower = self._bounds.lower[:, index]
+            available = self._bounds.upper[:, index] > lower
+            funded = self._solution.schedule[:, index] > lower + _ON_BOUND
+            if funded.any() and not self._limits.is_lever[index]:
+                available &= self._decision
+                funded &= self._decision
+            if available.any() and not funded.any():
+                solution.append(self._break_even(index, available))
+        return solution
+
+    def conclusions(self) -> list[Conclusion]:
+        """For each programme that may change, over the years of the decision."""
+        return [self._conclusion(index, self._decision) for index in self._free]
+
+    def _break_even(self, index: int, available: np.ndarray) -> BreakEven:
+        """A gain is a straight line in the price, so it is found at no price and at the full one."""
+        programme = self._spec.programmes[index]
+        free = self._draws.assign(**{key(of_programme("markup", programme.name)): 0.0})
+        both = pd.concat([free, self._draws])
+        schedule = self._solution.schedule
+        paths = [path * available for path in self._entry_paths(index) if (path * available).any()]
+        schedules = [schedule, *(self._perturbed(schedule, index, path) for path in paths)]
+        count = len(self._draws)
+        runs = self._project.compare(schedules, [both] * len(schedules))
+        pairs = [(run.of(slice(count)), run.of(slice(count, None))) for run in runs]
+        priced = np.array([[self.priced(run, self._mass) for run in pair] for pair in pairs])
+        net = np.array([[self._net_cost(run) for run in pair] for pair in pairs[:2]])
+        enters = max(_zero_at(*gains) for gains in priced[0] - priced[1:])
+        if not self._solution.constrained.any():
+            # The search has shown that it does not pay at its price.
+            enters = min(enters, 1.0)
+        return BreakEven(index, enters * programme.price, _zero_at(*(net[0] - net[1])) * programme.price)
+
+    def _entry_paths(self, index: int) -> list[np.ndarray]:
+        """The courses that the limits allow a small programme. The first lasts for the whole plan."""
+        years = np.arange(len(self._solution.schedule))
+        paths = [np.ones(len(years))]
+        if not self._limits.is_lever[index]:
+            return paths + [np.isin(years, part).astype(float) for part in np.array_split(years, _STRETCHES)]
+        steady = free_years(self._spec)
+        for first in {0, int(np.clip(scale_up_years(self._spec), 1, steady)) - 1}:
+            for kept in (1, 1 - self._spec.settings.change):
+                paths.append((years >= first) * kept ** (np.minimum(years, steady - 1) - first).clip(0))
+        return paths
+
+    def _net_cost(self, run: Run) -> float:
+        """All spending, plus DALYs at the threshold."""
+        dalys = self._spec.settings.willingness_to_pay * run["dalys"][:, -1]
+        return float(np.average(dalys + run.term(self._accounts.all_spending), weights=self._mass))
+
+    def _perturbed(self, schedule: np.ndarray, index: int, path: np.ndarray) -> np.ndarray:
+        """Where its family already has all the people in reach, a product gains or loses them to the largest other."""
+        perturbed = schedule.copy()
+        perturbed[:, index] = (perturbed[:, index] + _PERTURBATION * path).clip(0)
+        for members, most in self._limits.families:
+            if index in members:
+                rival = max(set(members) - {index}, key=lambda other: schedule[:, other].sum())
+                full = schedule[:, members].sum(axis=1) >= most - _PERTURBATION
+                perturbed[full, rival] = (perturbed[:, rival] - _PERTURBATION * path)[full].clip(0)
+        return perturbed
+
+    def _conclusion(self, index: int, years: np.ndarray) -> Conclusion:
+        today = self._limits.today[0, index]
+        verdict = _verdict(self._solution.schedule[years, index].mean(), today)
+        movable = years & ~self._solution.constrained & (self._bounds.lower[:, index] < self._bounds.upper[:, index])
+        if not movable.any():
+            return Conclusion(index, verdict, by_rule=True)
+        if verdict == "keep":
+            return Conclusion(index, verdict, close=True)
+        # The plan is right to move from today if the first step pays, and to leave something out if it does not.
+        start = self._solution.schedule.copy()
+        start[movable, index] = today
+        direction = -1.0 if verdict in ("reduce", "stop") else 1.0
+        sign = -1.0 if verdict == "leave out" else 1.0
+        variants = {"": self._draws} | self._variants(index)
+        stacked = pd.concat(variants.values())
+        before, after = self._project.compare(
+            [start, self._perturbed(start, index, direction * movable)], [stacked] * 2
+        )
+        count = len(self._draws)
+        tests = {label: (k * count + np.arange(count), self._mass) for k, label in enumerate(variants)}
+        if count > 1:
+            low = np.cumsum(self._mass) - self._mass / 2 < self._mass.sum() / 2
+            tests["future transmission is in the lower half of its range"] = np.flatnonzero(low), self._mass[low]
+            tests["future transmission is in the upper half of its range"] = np.flatnonzero(~low), self._mass[~low]
+        fails = [
+            label
+            for label, (rows, mass) in tests.items()
+            if sign * (self.priced(before.of(rows), mass) - self.priced(after.of(rows), mass)) < 0
+        ]
+        if "" in fails:
+            return Conclusion(index, verdict, close=True)
+        return Conclusion(index, verdict, tuple(fails))
+
+    def _variants(self, index: int) -> dict[str, pd.DataFrame]:
+        """The draws with one assumption at an end of its range: the programme's own, ART's, or a rival product's."""
+        rivals = {other for members, _ in self._limits.families if index in members for other in members}
+        variants = {}
+        for other in dict.fromkeys([index, 0, *sorted(rivals)]):
+            programme = self._spec.programmes[other]
+            subject = "it" if other == index else programme.title
+            for times in programme.cost_range:
+                if times != 1:
+                    label = f"{subject} costs {dollars(times * programme.price)}"
+                    variants[label] = self._draws.assign(**{key(of_programme("markup", programme.name)): times})
+            for effect in programme.effect_range if other == index else ():
+                if effect != (programme.effect or 0):
+                    label = f"its effect is {effect:g}"
+                    variants[label] = self._draws.assign(**{key(of_programme("effect", programme.name)): effect})
+        return variants
+
+
+def _verdict(level: float, today: float) -> Verdict:
+    if today <= _ON_BOUND:
+        return "start" if level > today + _ON_BOUND else "leave out"
+    if level < _UNCHANGED * today:
+        return "stop"
+    if abs(level / today - 1) <= _UNCHANGED:
+        return "keep"
+    return "expand" if level > today else "reduce"
+
+
+def _zero_at(free: float, full: float) -> float:
+    """The share of the price at which a gain vanishes, given the gain at no price and at the full price."""
+    return free / (free - full) if free > max(full, 0) else 0.0

@@ -1,0 +1,112 @@
+"""What a schedule does in each draw, on the vector kernel and apart from the optimiser's own integration."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+import pandas as pd
+
+from hivctl.base import cores
+from hivctl.control import Term
+from hivctl.dynamics import BatchSolver, Model, Params, System, Total, relative_error
+from hivctl.planning._settings import Calendar
+
+TOLERANCE = 1e-4
+# A difference between two runs on one grid is about as accurate, relatively, as the runs. This much is enough.
+_ROUGH = 3e-3
+# Steps a year to begin with, and the most that a run on one grid is given.
+_FIRST_DENSITY = 8
+_LAST_DENSITY = 256
+# After the plan, the state is read this many years apart, which keeps the steps there short too.
+_LATER_GAP = 2
+
+
+def key(name: str) -> str:
+    """The model's name for something that planning adds, which no model's own name is likely to be."""
+    return f"plan:{name}"
+
+
+def of_programme(what: str, programme: str) -> str:
+    """The name of one programme's output or input, such as its "usd" or its "effect"."""
+    return f"{what}:{programme}"
+
+
+@dataclass(frozen=True, eq=False)
+class Run:
+    """Outputs (draw, time, name) at the start of each of the plan's `years`, at its end and at some later times."""
+
+    values: np.ndarray
+    times: list[int]
+    names: list[str]
+    years: int
+
+    def __getitem__(self, name: str) -> np.ndarray:
+        """(draw, time). A rate is given as its running total."""
+        return self.values[..., self.names.index(name)]
+
+    def yearly(self, name: str) -> np.ndarray:
+        """A rate's total (draw, year of the plan). It is zero if the run has no such rate."""
+        if name not in self.names:
+            return np.zeros((len(self.values), self.years))
+        return np.diff(self[name][:, : self.years + 1], axis=1).clip(0)
+
+    def of(self, draws: np.ndarray | slice) -> "Run":
+        return replace(self, values=self.values[draws])
+
+    def term(self, term: Term) -> np.ndarray:
+        """Each draw's value of a term that is made of the economy's outputs."""
+        total = np.full(len(self.values), term.constant)
+        for part in term.parts:
+            course = self[str(part.quantity).removeprefix(key(""))]
+            last = course[:, -1 if part.until is None else self.times.index(int(part.until))]
+            first = 0 if part.start is None else course[:, self.times.index(int(part.start))]
+            total += part.weight * (last - first)
+        return total
+
+
+class Projector:
+    """Runs schedules (year, programme) over tables of draws that have these `columns`."""
+
+    def __init__(
+        self,
+        model: Model,
+        params: Params,
+        dates: Calendar,
+        *,
+        columns: Sequence[str],
+        planned: Mapping[int, list[str]],
+        rates: list[str],
+        levels: list[str],
+    ) -> None:
+        self.columns = [*columns, *(name for names in planned.values() for name in names)]
+        self._indices = list(planned)
+        self._years = len(dates.years)
+        self._times = sorted({*dates.years, *range(dates.end, dates.until, _LATER_GAP), dates.until})
+        self._names = rates + levels
+        outputs = [*(Total(key(name)) for name in rates), *map(key, levels)]
+        system = System(model, params, self.columns)
+        self._solver = BatchSolver(system, outputs, np.array(self._times, dtype=float), dates.start)
+        self._solver.density = _FIRST_DENSITY
+
+    def __call__(self, schedule: np.ndarray, draws: pd.DataFrame) -> Run:
+        return self._run(self._solver.checked(self.inputs(schedule, draws), TOLERANCE, cores()))
+
+    def compare(self, schedules: Sequence[np.ndarray], draws: Sequence[pd.DataFrame]) -> list[Run]:
+        """A run for each pair, all with the same steps, so that small differences between them are not noise."""
+        sets = [self.inputs(schedule, table) for schedule, table in zip(schedules, draws, strict=True)]
+        exact = self._solver.checked(sets[0], TOLERANCE, cores())
+        density = _FIRST_DENSITY // 2
+        first = self._solver.at(density)(sets[0])
+        while density < _LAST_DENSITY and relative_error(first, exact).max() > _ROUGH:
+            density *= 2
+            first = self._solver.at(density)(sets[0])
+        others = map(self._solver.at(density), sets[1:])
+        return [self._run(values) for values in (first, *others)]
+
+    def inputs(self, schedule: np.ndarray, draws: pd.DataFrame) -> np.ndarray:
+        """The values (draw, column) that the economy's equations take."""
+        planned = schedule[:, self._indices].T.ravel()
+        return np.column_stack([draws.to_numpy(), np.tile(planned, (len(draws), 1))])
+
+    def _run(self, values: np.ndarray) -> Run:
+        return Run(values, self._times, self._names, self._years)

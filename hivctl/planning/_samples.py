@@ -1,0 +1,136 @@
+"""The posterior samples that a plan must hold up in, each with its own costs and effects.
+
+In a few draws the epidemic grows again, and those dominate any mean. Plain random sets would therefore disagree, so
+the sets are matched and stratified.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+from scipy.special import betaincinv
+
+from hivctl.base import SolverError
+from hivctl.planning._defaults import LEVERS, full_level
+from hivctl.planning._programme import Programme
+from hivctl.planning._projection import Projector, Run, key, of_programme
+from hivctl.planning._specification import Specification
+
+# A cost or an effect has a beta distribution over its range, with its stated value as the mean. This is the sum of
+# the two shapes. In the middle of a range it gives a parabola.
+_CONCENTRATION = 4.0
+# A plan needs at least this share of the draws to be solvable.
+_SOLVED = 0.95
+# How much more it matters that two sets match in their results than in any one parameter.
+_RESULTS_WEIGHT = 5
+
+
+@dataclass(frozen=True, eq=False)
+class Samples:
+    """A schedule is sought on `training`, a few of the `tuning` draws with weights `mass`, and shown on `reported`.
+
+    `best` is the best fit, and `usual` the status quo over the reported draws. `lost` draws could not be solved.
+    """
+
+    best: pd.DataFrame
+    training: pd.DataFrame
+    mass: np.ndarray
+    tuning: pd.DataFrame
+    reported: pd.DataFrame
+    usual: Run
+    lost: int
+
+
+def choose_samples(spec: Specification, draws: pd.DataFrame, today: np.ndarray, project: Projector) -> Samples:
+    """Divide the draws, of which the last is the best fit. `today` is the status quo's schedule."""
+    best = draws.iloc[-1:]
+    posterior = draws.iloc[:-1]
+    usual = project(today, posterior)
+    unlike_today = np.tile([today[0, 0], *map(_probe, spec.programmes[1:])], (len(today), 1))
+    tuning, reported = halves(usual, project(unlike_today, posterior), posterior.to_numpy())
+    chosen, mass = strata(usual.of(tuning), min(spec.draws, len(tuning)))
+    random = np.random.default_rng([spec.settings.seed or 0, len(draws)])
+    training = _with_ranges(posterior.iloc[tuning[chosen]], mass, spec.programmes, random)
+    if spec.settings.risk == "best_fit":
+        training = best
+        mass = np.ones(1)
+    shown = _with_ranges(posterior.iloc[reported], np.ones(len(reported)), spec.programmes, random)
+    return Samples(
+        best=best,
+        training=training,
+        mass=mass,
+        tuning=_with_ranges(posterior.iloc[tuning], np.ones(len(tuning)), spec.programmes, random),
+        reported=shown,
+        usual=usual.of(reported) if shown.equals(posterior.iloc[reported]) else project(today, shown),
+        lost=int((~np.isfinite(usual.values).all(axis=(1, 2))).sum()),
+    )
+
+
+def _probe(programme: Programme) -> float:
+    return LEVERS[programme.changes].probe if programme.mechanism == "lever" else full_level(programme) / 2
+
+
+def _with_ranges(
+    draws: pd.DataFrame, mass: np.ndarray, programmes: list[Programme], random: np.random.Generator
+) -> pd.DataFrame:
+    drawn = {}
+    for programme in programmes:
+        ranges = {"markup": (1.0, *programme.cost_range), "effect": (programme.effect or 0, *programme.effect_range)}
+        for what, (mean, low, high) in ranges.items():
+            column = key(of_programme(what, programme.name))
+            if low < high and column in draws:
+                drawn[column] = _spread_over(mean, low, high, mass, random)
+    return draws.assign(**drawn)
+
+
+def _spread_over(mean: float, low: float, high: float, mass: np.ndarray, random: np.random.Generator) -> np.ndarray:
+    """One value from each slice of the distribution, in random order. Few draws then still have the right mean."""
+    order = random.permutation(len(mass))
+    middles = (np.cumsum(mass[order]) - mass[order] / 2) / mass.sum()
+    centre = np.clip((mean - low) / (high - low), 0.01, 0.99)
+    values = np.empty(len(mass))
+    values[order] = low + (high - low) * betaincinv(_CONCENTRATION * centre, _CONCENTRATION * (1 - centre), middles)
+    return (values + mean - np.average(values, weights=mass)).clip(low, high)
+
+
+def halves(usual: Run, probe: Run, draws: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Two sets that match in their parameters and in two runs, each set in order of its status-quo infections.
+
+    Neighbours in that order are split between the sets, whichever way round keeps the sets' means closer.
+    """
+    solved = np.flatnonzero(np.isfinite(usual.values + probe.values).all(axis=(1, 2)))
+    if len(solved) < _SOLVED * len(draws):
+        raise SolverError("Over 5% of the posterior cannot be projected. Check the fit, or shorten years.")
+    in_order = solved[np.argsort(usual["infections"][solved, -1], kind="stable")]
+    pairs = in_order[len(solved) % 2 :].reshape(-1, 2)
+    times = [usual.years // 2, usual.years, -1]
+    courses = np.column_stack([run[name][:, times] for run in (usual, probe) for name in ("cost", "infections")])
+    features = [_RESULTS_WEIGHT * _standard(courses[solved], courses), _standard(draws[solved], draws)]
+    gaps = np.subtract(*np.hstack(features)[pairs.T])
+    imbalance = np.zeros(gaps.shape[1])
+    for k in np.argsort(-np.square(gaps).sum(axis=1), kind="stable"):
+        if imbalance @ gaps[k] > 0:
+            pairs[k] = pairs[k, ::-1].copy()
+            gaps[k] = -gaps[k]
+        imbalance += gaps[k]
+    return pairs[:, 0], pairs[:, 1]
+
+
+def strata(usual: Run, count: int) -> tuple[np.ndarray, np.ndarray]:
+    """`count` of the draws, which are in order of their infections, and how many each stands for.
+
+    Strata are narrower where the epidemic is larger, since that is where a plan gains or loses most.
+    """
+    infections = usual["infections"][:, -1]
+    importance = np.cumsum(1 + infections / (infections.mean() or 1))
+    edges = np.searchsorted(importance, np.linspace(0, importance[-1], count + 1), side="right")
+    # No stratum may be empty, even where one draw outweighs several of them.
+    spare = np.arange(count + 1)
+    edges = np.minimum.accumulate((edges - spare)[::-1])[::-1].clip(0) + spare
+    return (edges[:-1] + edges[1:]) // 2, np.diff(edges).astype(float)
+
+
+def _standard(reference: np.ndarray, values: np.ndarray) -> np.ndarray:
+    spread = reference.std(axis=0)
+    varies = spread > 1e-9 * np.abs(reference).max(axis=0)
+    return values[:, varies] / spread[varies]

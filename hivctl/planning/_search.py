@@ -1,0 +1,379 @@
+"""Finding schedules: see how far the money goes, optimise on a few draws, and fit the result to the budget."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from hivctl.base import SolverError
+from hivctl.control import Constraint, DrawSolution, collocate, optimize_draws, tail_mean
+from hivctl.planning._accounts import Accounts, Budget, Goal
+from hivctl.planning._costed_model import CostedModel
+from hivctl.planning._limits import Limits, Parameterisation, YearlyProblem
+from hivctl.planning._projection import Projector, Run
+from hivctl.planning._rules import CLOSE, AsGiven, ProRata, Runner, WithinBudget, shocked
+from hivctl.planning._samples import Samples
+from hivctl.planning._schedule_file import OwnSchedule
+from hivctl.planning._solution import OVERSPEND, STEP_TOLERANCE, Prices, Scenario, Solution, overspend, value
+
+# A limit is set again, at most so often, until the many draws meet it to this share.
+_TUNINGS = 4
+_TUNED = 5e-4
+# With less than this share of a year's money to spare after ART and the floors, there is nothing to choose.
+_NO_ROOM = 3e-3
+# A search that may ration ART starts from this share of the status quo's places, where rationing has a gradient.
+_SOME_RATIONING = 0.9
+_PERTURBATION = 0.005
+# Where a target is out of reach, the plan gives up this share of the progress that could be made towards it.
+_RELAXATION = 0.05
+# The best fit's plan is run again on the kernel, so a rough mesh is enough to find it.
+_COLLOCATION: dict[str, Any] = {"degree": 2, "starts": 1, "tolerance": 0.1, "patient": False}
+
+
+class Search:
+    """Solves goals for one economy and one set of draws."""
+
+    def __init__(
+        self,
+        costed: CostedModel,
+        project: Projector,
+        samples: Samples,
+        accounts: Accounts,
+        limits: Limits,
+    ) -> None:
+        self._costed = costed
+        self._spec = costed.spec
+        self._project = project
+        self._samples = samples
+        self._accounts = accounts
+        self._limits = limits
+        self._steps: np.ndarray | None = None
+        self._earlier: YearlyProblem | None = None
+        self.today = limits.today
+        self.runner = Runner(project, samples, accounts, limits.today)
+        self.tail = self._spec.settings.tail if self._spec.settings.risk == "cvar" else 1.0
+
+    def score(self, goal: Goal, run: Run) -> float:
+        """A run's objective: lower is better."""
+        values = self._accounts.cost(run) if goal.least_cost else run.term(goal.objective)
+        return tail_mean(values, self.tail)[0]
+
+    def solve(self, goal: Goal, guess: np.ndarray | None = None) -> Solution:
+        """The best schedule over the posterior."""
+        guess = self.today if guess is None else guess
+        minimum = self._minimum_feasible(goal)
+        solution = self._optimum(minimum, guess, rationing=False)
+        if solution.infeasible and not goal.targets:
+            solution = self._optimum(minimum, minimum.schedule, rationing=False)
+        if solution.infeasible and goal.targets and not goal.constant:
+            solution = self._relaxed(minimum, solution)
+        accounts = self._accounts
+        if goal.least_cost and accounts.later(solution.run).mean() < 0 and not solution.infeasible:
+            # Later savings do not count, so it is spending that must be least, without adding commitments.
+            nothing_later = accounts.all_spending - accounts.spending <= accounts.usual_later
+            least_spending = replace(minimum.goal, objective=accounts.spending, further=[nothing_later])
+            solution = self._optimum(replace(minimum, goal=least_spending), solution.schedule, rationing=False)
+        if not self._spec.settings.protect_art and goal.budget and not self._limits.fixed[0]:
+            solution = self._better(solution, self._optimum(minimum, self._rationed(solution), rationing=True))
+        return solution
+
+    def lower_bounds(self, goal: Goal) -> np.ndarray:
+        """The schedule with everyone on ART, and all else at its lowest."""
+        bounds = self._limits.bounds(self._accounts.usual_ledger.eligible, goal.left_out)
+        schedule = bounds.lower.copy()
+        schedule[:, 0] = bounds.upper[:, 0]
+        if goal.settled is not None:
+            schedule[: len(goal.settled)] = goal.settled
+        return schedule
+
+    def pro_rata(self, budget: Budget) -> Scenario:
+        """The budget in the status quo's proportions. A cut is not charged for the costs that it leaves behind."""
+        if budget.total < (1 - CLOSE) * self._accounts.usual:
+            budget = replace(budget, waived=np.inf)
+        schedule = self.runner.settle(self.today, ProRata(self._accounts, self._limits, budget))
+        return Scenario(schedule, self.runner.reported(schedule), budget.waived)
+
+    def as_given(self, own: OwnSchedule) -> tuple[Scenario, np.ndarray]:
+        """A user's schedule, and what it asks for over what can be given, by (year, programme)."""
+        rule = AsGiven(self._limits, own)
+        schedule = self.runner.settle(rule.start(), rule)
+        run = self.runner.reported(schedule)
+        return Scenario(schedule, run), rule.ratios(self._accounts.ledger(run))
+
+    def on_best_fit(self, solution: Solution) -> np.ndarray | None:
+        """The same goal by direct collocation, for the best fit alone. None if that has no solution."""
+        if solution.search is None or solution.infeasible:
+            return None
+        controls = self._parameterisation(
+            solution, solution.schedule[:, 0].min() < 1 and not solution.constrained.any()
+        )
+        usual = self._project(self.today, self._samples.best)
+        limits = [
+            _moved(limit, value(limit, usual) - value(limit, self._accounts.status_quo)) if _is_total(limit) else limit
+            for limit in self._constraints(solution.goal, controls)
+        ]
+        values = dict(
+            zip(self._project.columns, self._project.inputs(controls.offset, self._samples.best)[0], strict=True)
+        )
+        problem = self._problem(solution.goal, controls, limits, params=self._costed.params | values)
+        try:
+            solution = collocate(problem, guess=controls.unknowns(solution.schedule), **_COLLOCATION)
+        except SolverError:
+            return None
+        unknowns = np.transpose([curve.values for curve in solution.controls.values()])
+        return controls.schedule(unknowns)
+
+    def informed(self, solution: Solution, row: int) -> tuple[Run, bool]:
+        """The run of the best schedule for one reported draw, and whether it was solved.
+
+        It may use as much of each limit as the common schedule does in that draw, and any that is spare.
+        """
+        assert solution.search is not None
+        controls = self._parameterisation(solution, rationing=False)
+        draw = self._samples.reported.iloc[[row]]
+        common = solution.run.of(np.array([row]))
+        limits = []
+        for limit in self._constraints(solution.goal, controls):
+            spare = limit.bound - value(limit, solution.run)
+            spare = max(spare, 0) if limit.relation == "<=" else min(spare, 0)
+            limits.append(replace(limit, bound=common.term(limit.term)[0] + spare))
+        search = self._search(solution.goal, controls, limits, draw, solution.schedule)
+        return self._project(controls.schedule(search.schedule), draw), not search.doubt
+
+    def _relaxed(self, minimum: Solution, nearest: Solution) -> Solution:
+        """The nearest schedule buys whatever helps at all, at any price. One that aims a little lower does not."""
+        goal = minimum.goal
+        training = self.runner.training(nearest.schedule, goal.shock)
+        shifts = self._shifts(goal, goal.targets, nearest.schedule)
+        targets = []
+        for limit, shift in zip(goal.targets, shifts, strict=True):
+            reached = value(limit, training, self._samples.mass) - shift
+            spare = _RELAXATION * abs(reached - value(limit, self._accounts.status_quo))
+            bound = max(limit.bound, reached + spare) if limit.relation == "<=" else min(limit.bound, reached - spare)
+            targets.append(replace(limit, bound=bound))
+        relaxed = self._optimum(
+            replace(minimum, goal=replace(goal, targets=targets)), nearest.schedule, rationing=False
+        )
+        if relaxed.infeasible:
+            return nearest
+        return replace(nearest, schedule=relaxed.schedule, run=relaxed.run, nearest=nearest.run)
+
+    def _minimum_feasible(self, goal: Goal) -> Solution:
+        """The bare schedule, cut further in any year in which even that costs too much."""
+        lower_bounds = self.lower_bounds(goal)
+        budget = goal.budget
+        unlimited = None if budget is None else replace(budget, waived=np.inf)
+        schedule = self._within(replace(goal, budget=unlimited), lower_bounds)
+        run = self.runner.reported(schedule, goal.shock) if budget else self._accounts.status_quo
+        constrained = np.zeros(len(lower_bounds), dtype=bool)
+        if budget is not None:
+            spent = run.yearly("cost").mean(axis=0)
+            constrained = budget.pool(spent) > (1 - _NO_ROOM) * budget.pool(budget.by_year)
+            constrained |= schedule[:, 0] < np.minimum(lower_bounds[:, 0], 1) * (1 - OVERSPEND)
+            if not budget.yearly and (budget.total < self._accounts.usual or constrained.any()):
+                # A cut is not charged for later costs that the leanest schedule could not avoid.
+                unavoidable = spent.sum() + self._accounts.later(run).mean() - (1 - 2 * _NO_ROOM) * budget.total
+                goal = replace(goal, budget=replace(budget, waived=max(budget.waived, unavoidable)))
+                constrained[:] = constrained.any()
+        by_year = np.where(constrained, self._marginal_gain(goal, schedule, constrained), goal.cost_penalty)
+        return Solution(goal, schedule, run, constrained, Prices(by_year), None)
+
+    def _marginal_gain(self, goal: Goal, minimum: np.ndarray, constrained: np.ndarray) -> float:
+        """What a dollar gains in the years that are short: on ART if it is rationed, and else on what went last."""
+        if not constrained.any():
+            return 0.0
+        more = minimum.copy()
+        if (rationed := constrained & (minimum[:, 0] < 1)).any():
+            more[rationed, 0] *= 1 + _PERTURBATION
+        else:
+            more[constrained, 1:] += _PERTURBATION * (self.today - minimum)[constrained, 1:].clip(0)
+        draws = shocked(self._samples.training, goal.shock)
+        before, after = self._project.compare([minimum, more], [draws, draws])
+        mass = self._samples.mass
+        gained = mass @ (before.term(goal.objective) - after.term(goal.objective))
+        spent = mass @ (after.yearly("cost") - before.yearly("cost"))[:, constrained].sum(axis=1)
+        return float(max(gained / spent, 0)) if spent > 0 else 0.0
+
+    def _optimum(self, minimum: Solution, guess: np.ndarray, rationing: bool) -> Solution:
+        """A mean over the few training draws is off by a little, so each limit is moved by that much."""
+        goal = minimum.goal
+        if rationing:
+            minimum = replace(
+                minimum,
+                constrained=np.zeros_like(minimum.constrained),
+                prices=Prices(np.zeros(len(guess)) + goal.cost_penalty),
+            )
+        if self._pinned(minimum).all() or not self._indices(rationing):
+            return minimum
+        controls = self._parameterisation(minimum, rationing)
+        limits = self._constraints(goal, controls)
+        money = len(limits) - len(self._other_limits(goal))
+        # Between knots the budget is fitted afterwards, so there is no need to tune it.
+        tuned = np.arange(len(limits)) >= (money if controls.interpolated else 0)
+        bounds = np.abs([limit.bound for limit in limits])
+        schedule = controls.schedule(controls.unknowns(guess))
+        shifts = self._shifts(goal, limits, schedule)
+        for _ in range(_TUNINGS):
+            moved = [_moved(limit, shift) for limit, shift in zip(limits, shifts, strict=True)]
+            draws = shocked(self._samples.training, goal.shock)
+            search = self._search(goal, controls, moved, draws, schedule, self._samples.mass)
+            schedule = controls.schedule(search.schedule)
+            if search.nearest or not tuned.any():
+                break
+            before = shifts
+            shifts = self._shifts(goal, limits, schedule)
+            drift = np.abs(shifts - before)
+            slack = np.abs(search.constraints["value"] - search.constraints["bound"]).to_numpy()
+            if not (tuned & (drift > _TUNED * bounds) & (drift > slack)).any():
+                break
+        prices = self._prices(minimum, controls, limits, search)
+        if not search.nearest:
+            wanted = (prices.by_year > np.multiply(goal.cost_penalty, 1 + 1e-6)) & ~minimum.constrained
+            schedule = self._within(goal, schedule, wanted & controls.interpolated & (not goal.targets))
+        return Solution(goal, schedule, self.runner.reported(schedule, goal.shock), minimum.constrained, prices, search)
+
+    def _within(self, goal: Goal, schedule: np.ndarray, stretch: np.ndarray | None = None) -> np.ndarray:
+        rule = WithinBudget(
+            self._accounts,
+            self._limits,
+            goal.budget,
+            schedule,
+            left_out=goal.left_out,
+            stretch=np.zeros(len(schedule), dtype=bool) if stretch is None else stretch,
+            frozen=np.arange(len(schedule)) < (0 if goal.settled is None else len(goal.settled)),
+        )
+        return self.runner.settle(schedule, rule, goal.shock)
+
+    def _rationed(self, solution: Solution) -> np.ndarray:
+        usual = self._accounts.ledger(solution.run)
+        schedule = (solution.schedule + self.today) / 2
+        schedule[:, 0] = _SOME_RATIONING * usual.people[:, 0] / usual.eligible[:, 0]
+        return schedule
+
+    def _better(self, protected: Solution, rationed: Solution) -> Solution:
+        """Rationing is taken only if its search succeeded, and it does better."""
+        goal = protected.goal
+        assert goal.budget is not None
+        if rationed.search is None or rationed.search.doubt:
+            return protected
+        if overspend(self._accounts.limits(goal.budget), rationed.run) > OVERSPEND:
+            return protected
+        better = self.score(goal, rationed.run) < self.score(goal, protected.run)
+        return rationed if better or protected.infeasible else protected
+
+    def _indices(self, rationing: bool) -> list[int]:
+        return [int(index) for index in np.flatnonzero(~self._limits.fixed) if index or rationing]
+
+    def _pinned(self, minimum: Solution) -> np.ndarray:
+        settled = 0 if minimum.goal.settled is None else len(minimum.goal.settled)
+        return minimum.constrained | (np.arange(len(minimum.constrained)) < settled)
+
+    def _parameterisation(self, minimum: Solution, rationing: bool) -> Parameterisation:
+        goal = minimum.goal
+        bounds = self._limits.bounds(self._accounts.usual_ledger.eligible, goal.left_out)
+        if rationing:
+            bounds.upper[:, 0] = bounds.upper[:, 0].clip(max=1)
+        yearly = goal.budget is not None and goal.budget.yearly
+        return Parameterisation(
+            self._spec,
+            self._limits,
+            bounds,
+            given=minimum.schedule,
+            pinned=self._pinned(minimum),
+            indices=self._indices(rationing),
+            multiples=goal.budget.by_year / self._accounts.usual_by_year if yearly and goal.budget else None,
+            constant=goal.constant,
+        )
+
+    def _constraints(self, goal: Goal, controls: Parameterisation) -> list[Constraint]:
+        money = self._accounts.limits(goal.budget, controls.budget_weights(goal.budget)) if goal.budget else []
+        return money + self._other_limits(goal)
+
+    def _other_limits(self, goal: Goal) -> list[Constraint]:
+        return goal.targets + goal.further
+
+    def _shifts(self, goal: Goal, limits: Sequence[Constraint], schedule: np.ndarray) -> np.ndarray:
+        """By how much each limit's value over the training draws exceeds the posterior's.
+
+        Targets are set on the tuning draws, so that the reported ones can check them. Totals are stated against the
+        reported status quo, so they are set on those.
+        """
+        if not limits:
+            return np.empty(0)
+        training = self.runner.training(schedule, goal.shock)
+        totals = [_is_total(limit) for limit in limits]
+        reported = self.runner.reported(schedule, goal.shock) if any(totals) else training
+        tuning = training if all(totals) else self._project(schedule, shocked(self._samples.tuning, goal.shock))
+        shifts = [
+            value(limit, training, self._samples.mass) - value(limit, reported if total else tuning)
+            for limit, total in zip(limits, totals, strict=True)
+        ]
+        return np.nan_to_num(shifts)
+
+    def _prices(
+        self, minimum: Solution, controls: Parameterisation, limits: list[Constraint], search: DrawSolution
+    ) -> Prices:
+        shadows = np.nan_to_num(search.constraints["shadow_price"].to_numpy())
+        count = len(limits) - len(self._other_limits(minimum.goal))
+        others = list(zip(limits[count:], shadows[count:], strict=True))
+        gains = -shadows[:count]
+        weights = controls.budget_weights(minimum.goal.budget) if minimum.goal.budget else None
+        if weights is None:
+            return Prices(minimum.prices.by_year + gains.sum(), float(gains[1:].sum()), others)
+        return Prices(minimum.prices.by_year + gains @ weights, 0.0, others)
+
+    def _search(
+        self,
+        goal: Goal,
+        controls: Parameterisation,
+        limits: Sequence[Constraint],
+        draws: pd.DataFrame,
+        guess: np.ndarray,
+        mass: np.ndarray | None = None,
+    ) -> DrawSolution:
+        """One optimisation over some draws, with the limits as given."""
+        given = {"params": self._costed.params, "uncertain": self._project.columns, "like": self._earlier}
+        problem = self._problem(goal, controls, limits, **given)
+        self._earlier = problem
+        search = optimize_draws(
+            problem,
+            self._project.inputs(controls.offset, draws),
+            guess=controls.unknowns(guess),
+            tolerance=STEP_TOLERANCE,
+            tail=self.tail,
+            mass=mass,
+            steps=self._steps,
+            firm=len(limits) - len(self._other_limits(goal)),
+        )
+        self._steps = search.steps
+        return search
+
+    def _problem(
+        self, goal: Goal, controls: Parameterisation, limits: Sequence[Constraint], **options: Any
+    ) -> YearlyProblem:
+        dates = self._spec.dates
+        ranges = zip(controls.indices, controls.lowest, controls.highest, strict=True)
+        problem = YearlyProblem(
+            controls.basis,
+            self._costed.model,
+            {self._costed.control(index): (lowest, highest) for index, lowest, highest in ranges},
+            dates.until,
+            minimize=goal.objective + self._accounts.weighted(goal.cost_penalty),
+            subject_to=limits,
+            start=dates.start,
+            intervals=dates.until - dates.start,
+            control_intervals=[dates.start, *(dates.start + year for year in controls.knots[1:])],
+            **options,
+        )
+        controls.restrict(problem)
+        return problem
+
+
+def _is_total(limit: Constraint) -> bool:
+    return all(part.kind == "integral" for part in limit.term.parts)
+
+
+def _moved(limit: Constraint, shift: float) -> Constraint:
+    return replace(limit, bound=limit.bound + shift)

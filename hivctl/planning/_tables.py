@@ -1,0 +1,257 @@
+"""Runs as the tables that a planner reads: schedules, each scenario's totals, and comparisons between scenarios."""
+
+from collections import defaultdict
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from hivctl.planning._accounts import Accounts
+from hivctl.planning._costed_model import TRAJECTORIES
+from hivctl.planning._defaults import LEVERS
+from hivctl.planning._margins import BreakEven, Conclusion
+from hivctl.planning._programme import Programme
+from hivctl.planning._projection import Run, of_programme
+from hivctl.planning._settings import decision_years
+from hivctl.planning._solution import Scenario, Solution, checks
+from hivctl.planning._specification import Specification
+
+# The column of a schedule that adds up each family's volumes.
+_FAMILY_COLUMNS = {"prep": "people_on_prep", "tests": "tests"}
+_CONCLUSIONS = ["programme", "verdict", "standing", "overturned_by", "no_data_on"]
+_PRICES = ["unit_cost", "break_even", "worth_threshold"]
+_OUTCOMES = ("infections", "deaths", "dalys")
+# Each comparison changes one thing: its scenario, and the one that it is measured from.
+COMPARISONS = {
+    "money": ("optimal", "reallocated"),
+    "money_pro_rata": ("pro_rata", "status_quo"),
+    "choices": ("optimal", "pro_rata"),
+    "choices_today": ("reallocated", "status_quo"),
+}
+_SHOCKS = {"shock_status_quo": "status_quo", "shock_unchanged": "optimal", "shock_recovery": "optimal"}
+# Spending that differs by less than this share of the status quo's is the same money.
+SAME_MONEY = 0.005
+
+
+def schedule(spec: Specification, accounts: Accounts, scenario: Scenario) -> pd.DataFrame:
+    """A row for each year: means over the year and the draws, each level, and each lever's median parameter."""
+    run = scenario.run
+    ledger = accounts.ledger(run)
+    paid = _paid_for(spec, run)
+    columns = _services(paid, run, ledger.people)
+    if "on_art" in run.names:
+        columns["people_on_art"] = ledger.people[:, 0]
+        columns["art_coverage"] = ledger.people[:, 0] / ledger.eligible[:, 0].clip(1e-300)
+    for index, programme in paid.items():
+        columns[f"{programme.name}_usd"] = ledger.usd[:, index]
+    columns["total_usd"] = ledger.usd.sum(axis=1)
+    for index, programme in paid.items():
+        if index and programme.mechanism != "lever":
+            columns[f"{programme.name}_people"] = ledger.people[:, index]
+    for index, programme in paid.items():
+        levels = scenario.schedule[:, index]
+        # ART has a level worth showing only where its places run short.
+        if not programme.fixed and (index or levels.min() < 1):
+            columns[f"{programme.name}_level"] = levels
+    for programme in paid.values():
+        if (rate := of_programme("rate", programme.name)) in run.names:
+            columns[f"{programme.name}_rate"] = np.median(run[rate][:, : run.years], axis=0)
+    return pd.DataFrame(columns, pd.Index(list(spec.dates.years), name="year"))
+
+
+def allocation(spec: Specification, accounts: Accounts, scenarios: Mapping[str, Scenario]) -> pd.DataFrame:
+    """Each programme's volume and spending, by scenario and year. A region's name is for its caller to fill in."""
+    rows = []
+    for name, scenario in scenarios.items():
+        ledger = accounts.ledger(scenario.run)
+        paid = _paid_for(spec, scenario.run)
+        for year, people, usd in zip(spec.dates.years, ledger.people, ledger.usd, strict=True):
+            rows += [(name, year, "", each.name, people[index], usd[index]) for index, each in paid.items()]
+    return pd.DataFrame(rows, columns=["scenario", "year", "region", "programme", "people", "usd"])
+
+
+def trajectories(spec: Specification, scenarios: Mapping[str, Scenario]) -> pd.DataFrame:
+    """The median and 95% band of each output at the start of each year of the plan, and at its end."""
+    years = np.arange(spec.dates.start, spec.dates.end + 1)
+    tables = []
+    for scenario, each in scenarios.items():
+        names = [name for name in (*TRAJECTORIES, "reproduction_number") if name in each.run.names]
+        values = np.array([each.run[name][:, : len(years)].T for name in names])
+        median, lower, upper = np.quantile(values, [0.5, 0.025, 0.975], axis=2).reshape(3, -1)
+        labels = {"scenario": scenario, "year": np.tile(years, len(names)), "output": np.repeat(names, len(years))}
+        tables.append(pd.DataFrame(labels | {"median": median, "lower": lower, "upper": upper}))
+    return pd.concat(tables, ignore_index=True)
+
+
+def ladder(spec: Specification, accounts: Accounts, plans: Mapping[float, Solution]) -> pd.DataFrame:
+    """Each programme's volume and spending at each budget, in an average year of the decision."""
+    years = np.isin(spec.dates.years, decision_years(spec.settings, spec.dates.years))
+    rows = []
+    for multiple, solution in plans.items():
+        ledger = accounts.ledger(solution.run)
+        people = ledger.people[years].mean(axis=0)
+        usd = ledger.usd[years].mean(axis=0)
+        rows += [(multiple, each.name, people[k], usd[k]) for k, each in _paid_for(spec, solution.run).items()]
+    return pd.DataFrame(rows, columns=["budget", "programme", "people", "usd"])
+
+
+def conclusions(
+    spec: Specification,
+    solution: Sequence[Conclusion],
+    break_evens: Sequence[BreakEven],
+    missing: Mapping[str, list[str]],
+) -> pd.DataFrame:
+    """What the plan does with each programme, and how firmly. Only those that get nothing have break-even prices."""
+    prices = {each.index: (each.enters, each.worth) for each in break_evens}
+    rows = []
+    for each in solution:
+        programme = spec.programmes[each.index]
+        standing = (programme.name, each.verdict, _standing(each), ", or ".join(each.overturned_by))
+        gaps = " or ".join(missing[programme.name])
+        rows.append((*standing, gaps, programme.price, *prices.get(each.index, (np.nan, np.nan))))
+    return pd.DataFrame(rows, columns=[*_CONCLUSIONS, *_PRICES])
+
+
+def _standing(conclusion: Conclusion) -> str:
+    if conclusion.by_rule:
+        return "by rule"
+    if conclusion.close:
+        return "close"
+    return "depends" if conclusion.overturned_by else "holds"
+
+
+def _paid_for(spec: Specification, run: Run) -> dict[int, Programme]:
+    """The programmes by their place, without the levers that are neither in use nor in the plan."""
+    return {index: each for index, each in enumerate(spec.programmes) if of_programme("usd", each.name) in run.names}
+
+
+def _services(paid: Mapping[int, Programme], run: Run, people: np.ndarray) -> dict[str, np.ndarray]:
+    """The volume of each lever, and of all the tests and all the PrEP."""
+    columns: dict[str, np.ndarray] = defaultdict(lambda: np.zeros(run.years))
+    for index, programme in paid.items():
+        if programme.mechanism == "lever":
+            columns[LEVERS[programme.changes].column] += people[:, index]
+        elif programme.family in _FAMILY_COLUMNS:
+            columns[_FAMILY_COLUMNS[programme.family]] += people[:, index]
+    if "tests_for_treatment" in run.names:
+        columns["tests"] += run.yearly("tests_for_treatment").mean(axis=0)
+    return dict(columns)
+
+
+def spread(values: np.ndarray) -> dict[str, float]:
+    """The mean and the 95% interval."""
+    lower, upper = np.quantile(values, [0.025, 0.975])
+    return {"mean": float(values.mean()), "lower": float(lower), "upper": float(upper)}
+
+
+def totals(accounts: Accounts, scenario: Scenario) -> pd.DataFrame:
+    """Each draw's cost and health, as the budget and the objective count them."""
+    cost = {"cost": accounts.cost(scenario.run, scenario.waived)}
+    return pd.DataFrame(cost | {name: scenario.run[name][:, -1] for name in _OUTCOMES})
+
+
+def outcome(accounts: Accounts, scenario: Scenario, usual: Scenario) -> dict[str, Any]:
+    """One scenario's block of the summary. Differences from the status quo are taken draw by draw."""
+    run = scenario.run
+    own = totals(accounts, scenario)
+    change = own - totals(accounts, usual)
+    extra = change["cost"].to_numpy()
+    averted = {name: 0.0 - change[name].to_numpy() for name in _OUTCOMES}
+    dalys = averted["dalys"].mean()
+    net_cost = run.term(accounts.all_spending) - usual.run.term(accounts.all_spending)
+    spent = sum(run.yearly(name).sum(axis=1) for name in run.names if name.startswith(of_programme("usd", "")))
+    plain = {name: spread(run.yearly(f"plain_{name}").sum(axis=1)) for name in _OUTCOMES}
+    return {name: float(own[name].mean()) for name in own} | {
+        "intervals": {name: spread(own[name].to_numpy()) for name in own},
+        "extra_cost": spread(extra),
+        "averted": {name: spread(values) for name, values in averted.items()},
+        "cost_per_daly_averted": float(extra.mean() / dalys) if dalys > 0 and extra.mean() > 0 else None,
+        "net_benefit": spread(accounts.settings.willingness_to_pay * averted["dalys"] - net_cost),
+        "later_cost": float(accounts.later(run).mean()),
+        "undiscounted": {"spending": spread(np.asarray(spent))} | plain,
+    }
+
+
+def comparisons(accounts: Accounts, scenarios: Mapping[str, Scenario]) -> dict[str, dict[str, Any]]:
+    """What the money does and what the choices do. For a cut, a cost per DALY is the saving per DALY added."""
+    solution = {}
+    for name, (one, other) in COMPARISONS.items():
+        run = scenarios[one].run
+        base = scenarios[other].run
+        averted = {outcome: spread(base[outcome][:, -1] - run[outcome][:, -1]) for outcome in _OUTCOMES}
+        extra = spread(run.term(accounts.spending) - base.term(accounts.spending))
+        later = spread(accounts.later(run) - accounts.later(base))
+        dalys = averted["dalys"]["mean"]
+        priced = abs(extra["mean"]) > SAME_MONEY * accounts.usual and dalys * extra["mean"] > 0
+        solution[name] = {
+            "scenario": one,
+            "against": other,
+            "extra_spending": extra,
+            "later_cost": later,
+            "averted": averted,
+            "cost_per_daly": extra["mean"] / dalys if priced else None,
+            "cost_per_daly_with_later": (extra["mean"] + later["mean"]) / dalys if priced else None,
+        }
+    return solution
+
+
+def losing_art(accounts: Accounts, scenario: Scenario) -> dict[str, Any]:
+    """How many are taken off ART in all, and the most by which those on it fall short of the status quo's."""
+    run = scenario.run
+    ledger = accounts.ledger(run)
+    rationed = np.array(accounts.dates.years)[scenario.schedule[:, 0] < 1]
+    if not len(rationed):
+        return {"taken_off": 0.0, "most_fewer": 0.0, "worst_year": None, "years": []}
+    fewer = accounts.usual_ledger.people[:, 0] - ledger.people[:, 0]
+    taken_off = fewer.max()
+    if "taken_off_and_plhiv" in run.names:
+        taken_off = run.yearly("taken_off_and_plhiv").mean(axis=0).sum() - ledger.eligible[:, 0].sum()
+    return {
+        "taken_off": float(max(taken_off, 0)) if taken_off >= 1 else 0.0,
+        "most_fewer": float(max(fewer.max(), 0)),
+        "worst_year": accounts.dates.start + int(fewer.argmax()),
+        "years": rationed.tolist(),
+    }
+
+
+def shock_table(scenarios: Mapping[str, Scenario]) -> pd.DataFrame:
+    """What the shock adds in each of its scenarios, within the plan's years and not discounted."""
+    rows = []
+    for name, calm in _SHOCKS.items():
+        for outcome in _OUTCOMES:
+            added = scenarios[name].run.yearly(f"plain_{outcome}") - scenarios[calm].run.yearly(f"plain_{outcome}")
+            rows.append({"scenario": name, "compared_with": calm, "added": outcome, **spread(added.sum(axis=1))})
+    return pd.DataFrame(rows)
+
+
+def frontier_table(accounts: Accounts, plans: Mapping[float, Solution], usual: Scenario) -> pd.DataFrame:
+    """The best health for each budget. `icer` is dollars per DALY averted since the trusted budget before."""
+    rows = []
+    for multiple, solution in plans.items():
+        margin = 1 / solution.gain_per_dollar if solution.gain_per_dollar > 0 else np.nan
+        row = {"budget": multiple, **_alternative(accounts, solution, usual), "marginal_cost": margin}
+        rows.append(row | {"fewer_on_art": losing_art(accounts, solution.scenario)["most_fewer"]})
+    table = pd.DataFrame(rows)
+    steps = table.loc[table["trusted"], ["cost", "dalys_averted"]].diff()
+    moved = (steps["dalys_averted"] > 0) & (steps["cost"] > SAME_MONEY * accounts.usual)
+    return table.assign(icer=(steps["cost"] / steps["dalys_averted"]).where(moved))
+
+
+def combinations_table(accounts: Accounts, plans: Mapping[tuple[str, ...], Solution], usual: Scenario) -> pd.DataFrame:
+    """The same goal with each set of programmes."""
+    return pd.DataFrame(
+        {"levers": " + ".join(titles), **_alternative(accounts, solution, usual), "count": len(titles)}
+        for titles, solution in plans.items()
+    )
+
+
+def _alternative(accounts: Accounts, solution: Solution, usual: Scenario) -> dict[str, Any]:
+    block = outcome(accounts, solution.scenario, usual)
+    faults = [check.fault for check in checks(accounts, solution) if not check.passed]
+    return (
+        {name: block[name] for name in ("cost", *_OUTCOMES)}
+        | {f"{name}_averted": block["averted"][name]["mean"] for name in _OUTCOMES}
+        | {f"dalys_averted_{end}": block["averted"]["dalys"][end] for end in ("lower", "upper")}
+        | {"trusted": not faults, "note": " ".join(faults)}
+    )
