@@ -106,6 +106,12 @@ def parse_figure(cell: str, decimal: str = ".") -> Figure | None:
     return EMPTY if figure == EMPTY else figure
 
 
+def is_figure(cell: str) -> bool:
+    """Whether a cell holds a number, with or without bounds."""
+    figure = parse_figure(cell)
+    return figure is not None and figure.centre is not EMPTY.centre
+
+
 def parse_number(cell: str, where: str, *, decimal: str = ".") -> float | None:
     """One exact number, with 12.5% as 0.125, or None if the cell is empty. `where` starts the message."""
     figure = parse_figure(cell, decimal)

@@ -7,8 +7,8 @@ from itertools import pairwise
 
 from hivctl.base import InputError
 from hivctl.readers._ages import are_band_starts, bands_from_starts
-from hivctl.readers._cells import EMPTY, parse_figure, parse_year, split_year
-from hivctl.readers._header import Table, is_figure, names_column, year_heading_rank
+from hivctl.readers._cells import EMPTY, is_figure, parse_figure, parse_year, split_year
+from hivctl.readers._header import Table, names_column, year_heading_rank
 from hivctl.readers._meaning import describe, plain_words
 from hivctl.readers._places import find_place, is_namesake, is_region
 from hivctl.readers._vocabulary import ADDRESS

@@ -5,14 +5,14 @@ from dataclasses import dataclass, field
 from typing import NamedTuple
 
 from hivctl.base import InputError
-from hivctl.readers._cells import EMPTY, FIRST_YEAR, LAST_YEAR, parse_figure, parse_year
+from hivctl.readers._cells import EMPTY, FIRST_YEAR, LAST_YEAR, is_figure, parse_figure, parse_year
 from hivctl.readers._columns import Columns
 from hivctl.readers._fields import Field
-from hivctl.readers._grid import column_letters
-from hivctl.readers._header import Table, is_figure
+from hivctl.readers._header import Table
 from hivctl.readers._meaning import Meaning, describe
 from hivctl.readers._places import Place
 from hivctl.readers._row_labels import DescribedRow, described_rows
+from hivctl.readers._sheets import column_letters
 
 _SUMMARY = re.compile(r"(?i)(grand )?total|average|mean|median|sum|min|max|all years|source|note|last update")
 

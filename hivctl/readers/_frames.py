@@ -7,10 +7,10 @@ import numpy as np
 import pandas as pd
 
 from hivctl.base import InputError
-from hivctl.readers._grid import Sheet, text_rows
 from hivctl.readers._meaning import describe
 from hivctl.readers._places import find_place
 from hivctl.readers._rows import INDICATORS, MEASURES, PUBLIC, age_span, complete
+from hivctl.readers._sheets import Sheet, text_rows
 
 # The columns that `read_data` has always given. A table that has them all needs no reading.
 _ESSENTIAL = list(PUBLIC)[: list(PUBLIC).index("series") + 1]

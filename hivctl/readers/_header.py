@@ -4,9 +4,9 @@ import re
 from dataclasses import dataclass
 from itertools import islice
 
-from hivctl.readers._cells import EMPTY, parse_figure, parse_year, split_year
-from hivctl.readers._grid import Sheet, column_letters
+from hivctl.readers._cells import is_figure, parse_figure, parse_year, split_year
 from hivctl.readers._meaning import describe, plain_words
+from hivctl.readers._sheets import Sheet, column_letters
 
 # A header is looked for among this many filled rows.
 _TOP = 60
@@ -68,12 +68,6 @@ def names_column(option: str, heading: str, column: int = -1) -> bool:
 def has_column(sheet: Sheet, option: str) -> bool:
     """Whether an option's value names any column near the top of a sheet."""
     return any(names_column(option, cell, at) for row in sheet.rows[: 2 * _TOP] for at, cell in enumerate(row))
-
-
-def is_figure(cell: str) -> bool:
-    """Whether a cell holds a number, with or without bounds."""
-    figure = parse_figure(cell)
-    return figure is not None and figure.centre is not EMPTY.centre
 
 
 def _find(sheet: Sheet, rows: list[int], option: str | None) -> tuple[int, int, int | None] | None:

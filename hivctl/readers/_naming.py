@@ -8,9 +8,9 @@ from hivctl.readers import _vocabulary as words
 from hivctl.readers._cells import tidy
 from hivctl.readers._entries import Cell, CellSeries
 from hivctl.readers._file_names import read_file_name
-from hivctl.readers._grid import Sheet
 from hivctl.readers._labels import whom
 from hivctl.readers._meaning import Meaning, describe, mentioned_measure, plain_words
+from hivctl.readers._sheets import Sheet
 
 # A title with more words than this that are not understood is a credit or a remark.
 _MOST_UNREAD_IN_A_TITLE = 3

@@ -8,9 +8,9 @@ from typing import Any, NamedTuple
 from hivctl.base import InputError, warn
 from hivctl.readers._cells import ABSENT, EMPTY, Figure, Number, decimal_marks, parse_figure
 from hivctl.readers._entries import Cell, Entry
-from hivctl.readers._grid import column_letters
 from hivctl.readers._naming import NamedSeries
 from hivctl.readers._rows import COUNT_UNITS, COUNTS, INTERVAL_ERRORS, RATES, SHARES, UNITS
+from hivctl.readers._sheets import column_letters
 
 _SIZES = ("size", "effective size")
 _SURVEYED = ("prevalence", "circumcision")

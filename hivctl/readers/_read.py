@@ -10,15 +10,14 @@ from hivctl.base import InputError, unknown, warn
 from hivctl.base.data_options import ReadingOptions
 from hivctl.readers._checks import checked
 from hivctl.readers._frames import already_read, frame_name, frame_sheet, is_already_read, saved_rows
-from hivctl.readers._grid import Sheet, content_sheets
 from hivctl.readers._options import CheckedOptions, check_options
 from hivctl.readers._places import asked_place
 from hivctl.readers._population import with_summed_population
 from hivctl.readers._readers import read_known_format
 from hivctl.readers._rows import INDICATORS, age_distance, age_note, is_demographic
 from hivctl.readers._select import holdings, in_order, only_indicator, regional_rows, rows_of
+from hivctl.readers._sheets import Sheet, content_sheets, read_bytes
 from hivctl.readers._tables import check_columns, read_tables
-from hivctl.readers._text import read_bytes
 
 File: TypeAlias = str | os.PathLike[str] | pd.DataFrame
 

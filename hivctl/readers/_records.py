@@ -7,10 +7,8 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from hivctl.base import InputError
-from hivctl.readers._cells import decimal_mark, parse_number, tidy
-from hivctl.readers._grid import Sheet, content_sheets
-from hivctl.readers._header import is_figure
-from hivctl.readers._text import read_bytes
+from hivctl.readers._cells import decimal_mark, is_figure, parse_number, tidy
+from hivctl.readers._sheets import Sheet, content_sheets, read_bytes
 
 _REMARKS = re.compile(
     r"(.*[ _])?(remarks?|(foot)?notes?|comments?|descriptions?|details|explanations?|rationale|reasons?|sources?"

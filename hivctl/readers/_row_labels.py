@@ -4,9 +4,9 @@ import re
 from collections.abc import Iterator
 from typing import NamedTuple
 
-from hivctl.readers._cells import EMPTY, parse_figure, parse_year, tidy
+from hivctl.readers._cells import EMPTY, is_figure, parse_figure, parse_year, tidy
 from hivctl.readers._columns import Columns, SheetColumn
-from hivctl.readers._header import Table, is_figure
+from hivctl.readers._header import Table
 from hivctl.readers._meaning import describe, plain_words
 from hivctl.readers._places import Place, find_place, is_region, place_of, region_of
 

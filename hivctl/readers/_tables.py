@@ -3,13 +3,12 @@
 import pandas as pd
 
 from hivctl.base import InputError, unknown, warn
-from hivctl.readers._cells import UNDATED
+from hivctl.readers._cells import UNDATED, is_figure
 from hivctl.readers._columns import Columns, classify
 from hivctl.readers._entries import CellSeries, collect
 from hivctl.readers._fields import find_fields
 from hivctl.readers._file_names import named_region, named_subdivision, read_file_name
-from hivctl.readers._grid import Sheet
-from hivctl.readers._header import Table, find_tables, has_column, is_figure
+from hivctl.readers._header import Table, find_tables, has_column
 from hivctl.readers._indicator_option import apply_indicator
 from hivctl.readers._meaning import describe
 from hivctl.readers._naming import NamedSeries, Surroundings, name_series
@@ -17,6 +16,7 @@ from hivctl.readers._numbers import as_rows, read_numbers
 from hivctl.readers._options import CheckedOptions
 from hivctl.readers._places import NOWHERE, Place, find_place, region_of
 from hivctl.readers._rows import complete
+from hivctl.readers._sheets import Sheet
 from hivctl.readers._units import settle_units
 
 _LABEL_ROLES = {"sex": "sex", "age": "ages"}

@@ -1,76 +1,113 @@
-"""Spreadsheets, with each cell as its author saw it."""
+"""Spreadsheets, with each cell as its author saw it.
+
+calamine gives the stored values. It reads an error such as #REF! as an empty cell, and 6.5% as 0.065, so each format
+is scanned for those cells too.
+"""
 
 import io
 import posixpath
 import re
 import zipfile
 from collections.abc import Iterator
-from typing import Any
-from xml.etree.ElementTree import ParseError
+from typing import Any, NamedTuple, TypeAlias
+from xml.etree.ElementTree import Element, ParseError
 
 from defusedxml import ElementTree
 
 from hivctl.base import InputError
 
 MOST_CELLS = 50_000_000
+# Stands for a formula that was saved without its result, as programs other than spreadsheets save them.
+NOT_CALCULATED = "#UNCALCULATED!"
+
+# A cell's sheet, row and column, and its error or else "%".
+Mark: TypeAlias = tuple[str, int, int, str]
 
 _BUILT_IN_PERCENT_FORMATS = {"9", "10"}
 _ROW_OR_CELL = re.compile(rb"<(?:\w+:)?(row|c)([\s/][^<>]*)?>")
 _REFERENCE = re.compile(rb"""\br\s*=\s*["']([A-Za-z]{0,3})(\d{1,9})""")
 _STYLE = re.compile(rb"""\bs\s*=\s*["'](\d{1,9})""")
+_TYPE = re.compile(rb"""\bt\s*=\s*["'](\w+)""")
+_FORMULA_AND_VALUE = re.compile(
+    rb"\s*(<(?:\w+:)?f\b[^<>]*(?:/>|>[^<]*</(?:\w+:)?f>))?\s*(?:<(?:\w+:)?v\b[^<>]*>([^<]*))?"
+)
 
 
-def read_workbook(content: bytes, archive: zipfile.ZipFile | None, source: str) -> dict[str, list[list[Any]]]:
-    """The cells of each sheet. One that is formatted as a percentage stores 0.065, and is given as "6.5%"."""
-    from python_calamine import CalamineError, CalamineWorkbook
+class Tab(NamedTuple):
+    """One sheet of a workbook."""
+
+    name: str
+    rows: list[list[Any]]
+    hidden: bool
+
+
+def read_workbook(content: bytes, archive: zipfile.ZipFile | None, source: str) -> list[Tab]:
+    """The sheets of an xlsx, xls or ods file. `archive` is the same content, if that is a zip."""
+    from python_calamine import CalamineError, CalamineWorkbook, SheetVisibleEnum
 
     try:
         # The reader trusts the sizes that an archive declares, and this finds a false one.
         if archive and (damaged := archive.testzip()):
             raise ValueError(f"{damaged} fails its checksum")
-        percents = _percent_cells(archive, source) if archive and "xl/workbook.xml" in archive.namelist() else {}
+        marks = list(_marks(content, archive, source))
         book = CalamineWorkbook.from_filelike(io.BytesIO(content))
-        sheets: dict[str, list[list[Any]]] = {
-            name: book.get_sheet_by_name(name).to_python(skip_empty_area=False) for name in book.sheet_names
-        }
-        for name, cells in percents.items():
-            for row, column in cells:
-                _show_as_percent(sheets[name], row, column)
+        cells = {name: book.get_sheet_by_name(name).to_python(skip_empty_area=False) for name in book.sheet_names}
+        for name, row, column, mark in marks:
+            _apply(cells[name], row, column, mark)
     except InputError:
         raise
     except (CalamineError, ParseError, KeyError, ValueError, OverflowError) as error:
         raise InputError(f"Cannot read {source} as a workbook ({error}). Save it as xlsx or CSV.") from None
-    return sheets
+    return [Tab(one.name, cells[one.name], one.visible != SheetVisibleEnum.Visible) for one in book.sheets_metadata]
 
 
-def _show_as_percent(rows: list[list[Any]], row: int, column: int) -> None:
-    if row < len(rows) and column < len(rows[row]) and isinstance(rows[row][column], int | float):
-        rows[row][column] = f"{rows[row][column] * 100:.12g}%"
+def _marks(content: bytes, archive: zipfile.ZipFile | None, source: str) -> Iterator[Mark]:
+    members = archive.namelist() if archive else []
+    if archive and "xl/workbook.xml" in members:
+        yield from _xlsx_marks(archive, source)
+    elif archive and "content.xml" in members:
+        yield from _ods_marks(archive, source)
 
 
-def _percent_cells(archive: zipfile.ZipFile, source: str) -> dict[str, list[tuple[int, int]]]:
-    """Where each sheet has percentages. This pass also refuses a sheet too vast to lay out in memory."""
+def _apply(rows: list[list[Any]], row: int, column: int, mark: str) -> None:
+    rows.extend([] for _ in range(row + 1 - len(rows)))
+    cells = rows[row]
+    cells.extend([""] * (column + 1 - len(cells)))
+    if mark != "%":
+        cells[column] = mark
+    elif isinstance(cells[column], int | float):
+        cells[column] = f"{cells[column] * 100:.12g}%"
+
+
+def _is_percent_format(code: str) -> bool:
+    """A quoted or escaped sign is only printed after the number, and does not multiply it."""
+    return "%" in re.sub(r'"[^"]*"|[\\_].', "", code)
+
+
+def _check_area(area: int, source: str) -> None:
+    if area > MOST_CELLS:
+        raise InputError(
+            f"{source} spans over the limit of {MOST_CELLS:,} cells. Delete stray cells far from the table."
+        )
+
+
+def _xlsx_marks(archive: zipfile.ZipFile, source: str) -> Iterator[Mark]:
+    """This pass also refuses a sheet too vast to lay out in memory."""
     styles = _percent_styles(archive)
-    found: dict[str, list[tuple[int, int]]] = {}
     area = 0
     for name, part in _sheet_parts(archive):
-        found[name] = []
         height = width = 0
-        for row, column, attributes in _filled_cells(archive.read(part)):
+        for row, column, attributes, error in _filled_cells(archive.read(part)):
             height = max(height, row)
             width = max(width, column)
-            if styles and (style := _STYLE.search(attributes)) and int(style[1]) in styles:
-                found[name].append((row - 1, column - 1))
+            if error or (styles and (style := _STYLE.search(attributes)) and int(style[1]) in styles):
+                yield name, row - 1, column - 1, error or "%"
         area += height * width
-        if area > MOST_CELLS:
-            raise InputError(
-                f"{source} spans over the limit of {MOST_CELLS:,} cells. Delete stray cells far from the table."
-            )
-    return found
+        _check_area(area, source)
 
 
-def _filled_cells(sheet: bytes) -> Iterator[tuple[int, int, bytes]]:
-    """Each cell's row and column, from 1, and its attributes. One that gives no position follows the one before."""
+def _filled_cells(sheet: bytes) -> Iterator[tuple[int, int, bytes, str]]:
+    """Each cell's row and column from 1, its attributes and its error. One with no position follows the last."""
     row = column = 0
     for tag in _ROW_OR_CELL.finditer(sheet):
         kind, attributes = tag.groups(b"")
@@ -81,7 +118,16 @@ def _filled_cells(sheet: bytes) -> Iterator[tuple[int, int, bytes]]:
             continue
         column = _column_number(reference[1]) if reference else column + 1
         if not attributes.endswith(b"/"):
-            yield int(reference[2]) if reference else row, column, attributes
+            yield int(reference[2]) if reference else row, column, attributes, _error(sheet, tag.end(), attributes)
+
+
+def _error(sheet: bytes, start: int, attributes: bytes) -> str:
+    content = _FORMULA_AND_VALUE.match(sheet, start)
+    formula, value = content.groups(b"") if content else (b"", b"")
+    kind = found[1] if (found := _TYPE.search(attributes)) else b""
+    if kind == b"e":
+        return value.decode(errors="replace") or "#VALUE!"
+    return NOT_CALCULATED if formula and not value and kind != b"str" else ""
 
 
 def _column_number(letters: bytes) -> int:
@@ -95,11 +141,10 @@ def _percent_styles(archive: zipfile.ZipFile) -> set[int]:
     if "xl/styles.xml" not in archive.namelist():
         return set()
     styles = ElementTree.fromstring(archive.read("xl/styles.xml"))
-    # A quoted or escaped sign is only printed after the number, and does not multiply it.
     formats = _BUILT_IN_PERCENT_FORMATS | {
         custom.get("numFmtId", "")
         for custom in styles.iterfind("{*}numFmts/{*}numFmt")
-        if "%" in re.sub(r'"[^"]*"|[\\_].', "", custom.get("formatCode", ""))
+        if _is_percent_format(custom.get("formatCode", ""))
     }
     return {i for i, style in enumerate(styles.iterfind("{*}cellXfs/{*}xf")) if style.get("numFmtId") in formats}
 
@@ -110,3 +155,34 @@ def _sheet_parts(archive: zipfile.ZipFile) -> Iterator[tuple[str, str]]:
     for sheet in ElementTree.fromstring(archive.read("xl/workbook.xml")).iterfind("{*}sheets/{*}sheet"):
         link = next((value for key, value in sheet.items() if key.endswith("}id")), "")
         yield sheet.get("name", ""), posixpath.normpath(posixpath.join("/xl", targets[link])).lstrip("/")
+
+
+def _ods_marks(archive: zipfile.ZipFile, source: str) -> Iterator[Mark]:
+    """OpenDocument stores a run of equal rows or cells once, with its length."""
+    for sheet in ElementTree.fromstring(archive.read("content.xml")).iterfind(".//{*}spreadsheet/{*}table"):
+        name = _attributes(sheet, "name")[0]
+        for rows, row in _runs(sheet.findall(".//{*}table-row"), "number-rows-repeated"):
+            for columns, cell in _runs(list(row), "number-columns-repeated"):
+                if mark := _ods_mark(cell):
+                    _check_area(rows.stop * columns.stop, source)
+                    yield from ((name, i, j, mark) for i in rows for j in columns)
+
+
+def _ods_mark(cell: Element) -> str:
+    types = _attributes(cell, "value-type")
+    if "error" in types:
+        return "".join(cell.itertext()).strip() or "#VALUE!"
+    return "%" if "percentage" in types else ""
+
+
+def _runs(elements: list[Element], attribute: str) -> Iterator[tuple[range, Element]]:
+    start = 0
+    for element in elements:
+        length = int(next(iter(_attributes(element, attribute)), 1))
+        yield range(start, start + length), element
+        start += length
+
+
+def _attributes(element: Element, name: str) -> list[str]:
+    """The values of the attributes with this name, in any namespace."""
+    return [value for key, value in element.items() if key.endswith(f"}}{name}")]

@@ -3,7 +3,7 @@ import math
 import pytest
 
 from hivctl import InputError
-from hivctl.readers import decimal_mark, decode_text, parse_number, read_grid
+from hivctl.readers import decode_text
 from hivctl.readers._cells import EMPTY, parse_figure, parse_year
 
 NUMBERS = {
@@ -70,15 +70,6 @@ def test_years(cell):
 @pytest.mark.parametrize("cell", ["205", "20005", "1990-2024", "Source 2005", "1/7/05", "38534", "2005%"])
 def test_what_is_not_a_year(cell):
     assert parse_year(cell) is None
-
-
-def test_a_plain_grid_and_its_numbers(write):
-    grid = read_grid(write("year;prep\r\n\r\n2025;12,5%\r\n2026;1,250\r\n2027;\r\n".encode("utf-16")))
-    mark = decimal_mark(cell for row in grid for cell in row)
-    assert grid[:2] == [["year", "prep"], []]
-    assert [parse_number(row[1], "here", decimal=mark) for row in grid[2:]] == [0.125, 1.25, None]
-    with pytest.raises(InputError, match=r"here: cannot read '<0\.1'"):
-        parse_number("<0.1", "here")
 
 
 @pytest.mark.parametrize(

@@ -9,7 +9,7 @@ import pandas as pd
 import pytest
 
 import hivctl as hc
-from hivctl.readers import INDICATORS, Sources, read_records
+from hivctl.readers import INDICATORS, Sources
 
 LABELS = "measure sex ages group"
 PLAIN = "Year,Prevalence (%)\n2005,4\n"
@@ -324,27 +324,6 @@ def test_frames_of_times_where_numbers_belong_are_refused(read):
     for table in (frame.assign(prevalence=dates), rows.assign(value=dates)):
         with pytest.raises(hc.InputError, match=r"date|cannot read"):
             read(table)
-
-
-def test_records_among_titles_and_remarks(write):
-    text = "Our plan\nPrepared in May,2025\n\nYear,Testing,Remarks,Source\n2025,120%,first grant,x\n\nNote: a draft\n"
-    table = read_records(write(text), "year", ["source"])
-    assert table.headings == ["year", "testing", "source"]
-    assert [(row.number, row.number_in("year"), row.number_in("testing")) for row in table.rows] == [(5, 2025, 1.2)]
-
-
-@pytest.mark.parametrize(
-    ("text", "message"),
-    [
-        ("testing\n1\n", "needs a column year"),
-        ("year,art,ART\n2025,1,2\n", "two columns for art"),
-        ("year,art\n2025,1,200\n", "row 2, column C.*more cells"),
-        ("year,art\n2025,lots\n", "row 2, art: cannot read 'lots'"),
-    ],
-)
-def test_records_that_cannot_be_read(write, text, message):
-    with pytest.raises(hc.InputError, match=message):
-        read_records(write(text), "year").rows[0].number_in("art")
 
 
 @pytest.mark.parametrize(

@@ -1,5 +1,6 @@
 """Any table file as sheets of text cells: delimited text, JSON records, a workbook, or a zip of those."""
 
+import codecs
 import csv
 import io
 import json
@@ -14,13 +15,23 @@ from typing import Any, NamedTuple
 
 from hivctl.base import LIMITS, InputError
 from hivctl.readers._cells import EMPTY, parse_figure
-from hivctl.readers._text import decode_text, read_bytes
 from hivctl.readers._workbook import read_workbook
 
 _ZIP = b"PK\x03\x04"
 _OLD_EXCEL = b"\xd0\xcf\x11\xe0"
 _TABLE_SUFFIXES = {".csv", ".tsv", ".txt", ".xlsx", ".xls", ".ods"}
 _DELIMITERS = "\t;,|"
+# UTF-32 comes first, because its little-endian mark begins with that of UTF-16.
+_MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+    (codecs.BOM_UTF8, "utf-8-sig"),
+)
+_WESTERN = ("cp1252", "mac_roman", "cp850")
+_LIKELY = set("éèêôçãáàâíóúñüöäÉ\u2013\u2014\u2019\u00a0…†‰")
+_SAMPLE = 100_000
 
 
 class Sheet(NamedTuple):
@@ -31,15 +42,40 @@ class Sheet(NamedTuple):
     file_name: str = ""
     name: str = ""
     comma_separated: bool = False
+    hidden: bool = False
 
     def where(self, row: int, column: int) -> str:
         """A cell's position as a spreadsheet shows it, from indices that start at zero."""
         return f"{self.source}, row {row + 1}, column {column_letters(column)}"
 
 
-def read_grid(path: str | os.PathLike[str]) -> list[list[str]]:
-    """The cells of a text table, or of a workbook's first filled sheet. Blank rows keep their place."""
-    return content_sheets(read_bytes(path), Path(path).name)[0].rows
+def read_bytes(path: str | os.PathLike[str]) -> bytes:
+    """The content of a user's file, within the limit on size."""
+    most = LIMITS["file bytes"]
+    try:
+        with Path(path).expanduser().open("rb") as file:
+            # A pipe reports no size, so the read is bounded too.
+            if os.fstat(file.fileno()).st_size <= most and len(content := file.read(most + 1)) <= most:
+                return content
+    except (OSError, ValueError) as error:
+        reason = getattr(error, "strerror", None) or error
+        raise InputError(f"Cannot read {path}: {reason}. Give the path of a file.") from None
+    raise InputError(f"{path} is over the limit of {most // 10**6:,} MB. Keep only the rows that you need.")
+
+
+def decode_text(content: bytes, name: str) -> str:
+    """Text with plain line feeds and no byte-order mark, from UTF-8, UTF-16 or a legacy code page."""
+    declared = next((encoding for mark, encoding in _MARKS if content.startswith(mark)), None)
+    try:
+        text = content.decode(declared or _unmarked_utf16(content) or "utf-8")
+    except UnicodeDecodeError:
+        if declared:
+            raise InputError(f"{name} is damaged: it is not valid {declared}. Save it again.") from None
+        text = content.decode(_code_page(content), errors="replace")
+    text = text.lstrip("\ufeff").rstrip("\0\x1a")
+    if "\0" in text:
+        raise InputError(f"{name} is not a text file. Save it as UTF-8 text.")
+    return re.sub(r"\r*\n|\r", "\n", text) if "\r" in text else text
 
 
 def content_sheets(content: bytes, name: str) -> list[Sheet]:
@@ -106,8 +142,8 @@ def _archive_sheets(archive: zipfile.ZipFile, content: bytes, source: str, file_
 def _workbook_sheets(content: bytes, archive: zipfile.ZipFile | None, source: str, file: str) -> list[Sheet]:
     tabs = read_workbook(content, archive, source)
     return [
-        Sheet(f"{source}, sheet {name}" if len(tabs) > 1 else source, text_rows(rows), file, name)
-        for name, rows in tabs.items()
+        Sheet(f"{source}, sheet {name}" if len(tabs) > 1 else source, text_rows(rows), file, name, hidden=hidden)
+        for name, rows, hidden in tabs
     ]
 
 
@@ -171,3 +207,26 @@ def _refuse_swallowed_rows(rows: list[list[str]], delimiter: str, source: str) -
     for number, row in enumerate(rows, 1):
         if any("\n" in cell and cell.count(delimiter) >= len(row) - 1 > 0 for cell in row):
             raise InputError(f"{source}, row {number}: a quotation mark is never closed. Mend that row.")
+
+
+def _unmarked_utf16(content: bytes) -> str | None:
+    """In UTF-16, every other byte of mostly Latin text is zero."""
+    start = content[:1000]
+    for encoding, high_bytes in (("utf-16-le", start[1::2]), ("utf-16-be", start[::2])):
+        if high_bytes.count(0) > len(high_bytes) / 2:
+            return encoding
+    return None
+
+
+def _code_page(content: bytes) -> str:
+    """Statistical detection needs whole foreign words. For a few accents, the likeliest letters decide."""
+    as_utf8 = re.findall(r"[^\x00-\x7f]", content.decode(errors="replace"))
+    if as_utf8.count("\ufffd") <= len(as_utf8) / 2:
+        return "utf-8"  # with a stray byte
+    if re.search(rb"[\xa1-\xff]{4}", content[:_SAMPLE]):
+        from charset_normalizer import from_bytes
+
+        if best := from_bytes(content[:_SAMPLE]).best():
+            return best.encoding
+    accents = content.translate(None, bytes(range(128)))[:_SAMPLE]
+    return max(_WESTERN, key=lambda page: sum(c in _LIKELY for c in accents.decode(page, errors="replace")))
