@@ -1,24 +1,31 @@
 """R0, equilibria, stability, bifurcation and sensitivity, derived from any model's flows."""
 
-from hivctl.analysis._analysis import Analysis, proofs, restore, stored
-from hivctl.analysis._analyze import analyze
-from hivctl.analysis._bifurcation import Bifurcation
-from hivctl.analysis._branches import bifurcation
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+from hivctl.analysis._analysis import Analysis, analyze, main_parameters, proofs, span_around
+from hivctl.analysis._bifurcation import Bifurcation, bifurcation
 from hivctl.analysis._diagram import diagram
-from hivctl.analysis._effective import effective_number, effective_numbers, next_generation
-from hivctl.analysis._equations import equations, typical_stratum
-from hivctl.analysis._equilibrium import Equilibrium
-from hivctl.analysis._main_parameters import main_parameters, span_around
-from hivctl.analysis._progress import with_progress
+from hivctl.analysis._display import MOST_LISTED, is_large, typical_stratum
+from hivctl.analysis._effective import effective_number, effective_numbers
+from hivctl.analysis._numerics import with_progress
 from hivctl.analysis._reproduction import reproduction_numbers
-from hivctl.analysis._strata import MOST_LISTED, is_large
+from hivctl.analysis._stability import Equilibrium
 from hivctl.analysis._summary import elasticity_table, equilibrium_table, main_equilibria, parts_of_r0, strain_sentences
+
+if TYPE_CHECKING:
+    from hivctl.analysis._equations import equations
+    from hivctl.analysis._formulas import Symbolic
+
+# Their modules import SymPy, which is slow, so each loads on first use.
+_NEED_SYMPY = {"Symbolic": "_formulas", "equations": "_equations"}
 
 __all__ = [
     "MOST_LISTED",
     "Analysis",
     "Bifurcation",
     "Equilibrium",
+    "Symbolic",
     "analyze",
     "bifurcation",
     "diagram",
@@ -30,14 +37,17 @@ __all__ = [
     "is_large",
     "main_equilibria",
     "main_parameters",
-    "next_generation",
     "parts_of_r0",
     "proofs",
     "reproduction_numbers",
-    "restore",
     "span_around",
-    "stored",
     "strain_sentences",
     "typical_stratum",
     "with_progress",
 ]
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _NEED_SYMPY:
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    return getattr(import_module(f"{__name__}.{_NEED_SYMPY[name]}"), name)

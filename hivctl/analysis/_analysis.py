@@ -1,4 +1,4 @@
-"""The result of `analyze`: one place from which to ask for everything that the other modules derive."""
+"""`analyze`, and its result: one place from which to ask for everything that the other modules derive."""
 
 from collections.abc import Mapping
 from functools import cached_property
@@ -9,34 +9,43 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from hivctl.analysis import _figures, _notes, _posterior, _summary, _text
-from hivctl.analysis._bifurcation import Bifurcation
+from hivctl.analysis import _figures, _subject, _summary
+from hivctl.analysis._bifurcation import Bifurcation, bifurcation
 from hivctl.analysis._diagram import diagram
+from hivctl.analysis._display import Blocks, as_html, as_text, by_stage, is_large
 from hivctl.analysis._effective import along_runs
-from hivctl.analysis._equations import equations
-from hivctl.analysis._equilibrium import Equilibrium, centre_manifold, describe
+from hivctl.analysis._equilibria import EquilibriumSearch
 from hivctl.analysis._field import Ranges, VectorField, name_of
-from hivctl.analysis._main_parameters import main_bifurcation
-from hivctl.analysis._reproduction import Reproduction
-from hivctl.analysis._search import EquilibriumSearch
-from hivctl.analysis._sensitivity import Response, Sensitivity, default_ranges, sensitivity
-from hivctl.analysis._strains import Strain, block_radius, find_strains, invasion_numbers
-from hivctl.analysis._strata import by_stage
+from hivctl.analysis._numerics import one_thread
+from hivctl.analysis._reproduction import Reproduction, Strain, block_radius, find_strains
+from hivctl.analysis._sensitivity import (
+    Response,
+    Sensitivity,
+    Sweep,
+    default_ranges,
+    nearest_threshold,
+    sensitivity,
+    sweep,
+)
+from hivctl.analysis._stability import Equilibrium, centre_manifold, describe, invasion_numbers
 from hivctl.analysis._subject import Fitted, Subject, thinned
-from hivctl.analysis._sweep import Sweep, nearest_threshold, sweep
-from hivctl.analysis._threads import one_thread
+from hivctl.analysis._summary import elasticity_table
 from hivctl.base import Files, InputError, Result, Table, parse_json
 from hivctl.dynamics import Model, Params
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-    from hivctl.analysis._checks import Ruling
-    from hivctl.analysis._symbolic import Symbolic
+    from hivctl.analysis._checks import Check
+    from hivctl.analysis._formulas import Symbolic
 
 _DRAWS_IN_TIME = 200
 # Results that took time to find and hold no CasADi symbols, which a pickle therefore keeps.
 _PICKLED = ("equilibria", "posterior", "_search_was_complete")
+
+# Thresholds and global sensitivity need R0 thousands of times for each parameter, so a large model gets them for few.
+_MOST_STUDIED = 8
+_MOST_WIDENINGS = 2
 
 
 class Analysis(Result):
@@ -69,13 +78,13 @@ class Analysis(Result):
         self.r0 = float(self._reproduction.numbers(field.values)[0])
         if not np.isfinite(self.r0):
             raise self._reproduction.failure(self._values)
-        self._mode = self._reproduction.mode(field.values)
+        self._eigenpair = self._reproduction.eigenpair(field.values)
 
     def __repr__(self) -> str:
-        return _text.as_text(self._blocks())
+        return as_text(self._blocks())
 
     def _repr_html_(self) -> str:
-        return _text.as_html(self._blocks())
+        return as_html(self._blocks())
 
     def __reduce__(self) -> tuple[Any, ...]:
         found = {name: value for name, value in vars(self).items() if name in _PICKLED}
@@ -110,7 +119,7 @@ class Analysis(Result):
     @one_thread()
     def elasticities(self) -> dict[str, float]:
         """The per cent change in R0 for a rise of one per cent in each parameter."""
-        return _floats(self._field.named(self._reproduction.elasticities(self._mode, self._field.values)[0]))
+        return _floats(self._field.named(self._reproduction.elasticities(self._eigenpair, self._field.values)[0]))
 
     @cached_property
     @one_thread()
@@ -118,7 +127,7 @@ class Analysis(Result):
         """The disease-free state, and then every other one found, in order of infection."""
         field = self._field
         values = self._values
-        free = self._mode.x[0]
+        free = self._eigenpair.x[0]
         resists = self.r0 < 1
         if abs(self.r0 - 1) < _summary.AT_THRESHOLD:
             coefficients = centre_manifold(self._reproduction, values)
@@ -154,18 +163,18 @@ class Analysis(Result):
     @property
     def r0_by_compartment(self) -> dict[str, float]:
         """The part of R0 that each infected compartment causes. The parts sum to R0."""
-        return _floats(self._reproduction.splits(self._mode, self._field.values)[0])
+        return _floats(self._reproduction.splits(self._eigenpair, self._field.values)[0])
 
     @property
     def r0_by_group(self) -> dict[str, float]:
         """The part of R0 that falls on each susceptible compartment. The parts sum to R0."""
-        return _floats(self._reproduction.splits(self._mode, self._field.values)[1])
+        return _floats(self._reproduction.splits(self._eigenpair, self._field.values)[1])
 
     @property
     @one_thread()
     def r0_by_strain(self) -> dict[str, float]:
         """The R0 of each strain, disease or group that spreads by itself. R0 is the largest of them."""
-        new, transfers = self._reproduction.matrices(self._mode.x[0], self._values)
+        new, transfers = self._reproduction.matrices(self._eigenpair.x[0], self._values)
         return {strain.name: block_radius(new, transfers, strain.rows) for strain in self._strains}
 
     @cached_property
@@ -180,17 +189,17 @@ class Analysis(Result):
     @cached_property
     def symbolic(self) -> "Symbolic":
         """The disease-free state, F, V and R0 as formulas, where they have any. Print it, or ask for its `latex()`."""
-        from hivctl.analysis._closed_form import closed_forms
+        from hivctl.analysis._formulas import closed_forms
 
-        return closed_forms(self._reproduction, self._mode.x[0], self._strains)
+        return closed_forms(self._reproduction, self._eigenpair.x[0], self._strains)
 
     @cached_property
     @one_thread()
-    def checks(self) -> dict[str, "Ruling"]:
+    def checks(self) -> dict[str, "Check"]:
         """Positivity, bounds, and Castillo-Chavez's "H1" and "H2", each with the kind of evidence for it."""
         from hivctl.analysis._checks import Checker
 
-        return Checker(self._reproduction, self._mode.x[0]).run()
+        return Checker(self._reproduction, self._eigenpair.x[0]).run()
 
     @cached_property
     @one_thread()
@@ -199,18 +208,18 @@ class Analysis(Result):
         if self._subject.draws is None:
             return None
         typical = [e.state for e in self.equilibria if e.endemic]
-        return _posterior.quantities(self.model, self.params, self._subject.draws, self.at, typical[-1:])
+        return _subject.quantities(self.model, self.params, self._subject.draws, self.at, typical[-1:])
 
     @property
     def intervals(self) -> pd.DataFrame | None:
         """For a fit: the median and 95% interval of each column of `posterior`."""
-        return None if self.posterior is None else _posterior.intervals(self.posterior)
+        return None if self.posterior is None else _subject.intervals(self.posterior)
 
     @property
     def notes(self) -> list[str]:
         """What a reader must know to read the results rightly."""
-        notes = _notes.of_fit(self.trusted, self.posterior)
-        notes += _notes.of_model(self._reproduction, self.r0, self.r0_by_group, self.equilibria)
+        notes = _summary.notes_on_fit(self.trusted, self.posterior)
+        notes += _summary.notes_on_model(self._reproduction, self.r0, self.r0_by_group, self.equilibria)
         if not self._search_was_complete:
             notes.append("Too many sets of compartments can be empty to search them all. Equilibria may be missing.")
         return notes
@@ -302,7 +311,7 @@ class Analysis(Result):
         if self._subject.draws is None:
             raise InputError("Only the analysis of a fit has intervals. For a model, use effective.")
         draws = thinned(self._subject.draws, _DRAWS_IN_TIME)
-        return _posterior.intervals(along_runs(self.model, self.params, draws, until, self.start, times))
+        return _subject.intervals(along_runs(self.model, self.params, draws, until, self.start, times))
 
     def equations(self, *, latex: bool = False, **labels: str | list[str]) -> str:
         """Write out the model's differential equations.
@@ -314,6 +323,8 @@ class Analysis(Result):
         Returns:
             An equation for each compartment, after the definitions that they use.
         """
+        from hivctl.analysis._equations import equations
+
         return equations(self.model, latex=latex, where=labels, params=self.params)
 
     def formula(self, *, latex: bool = False) -> str | None:
@@ -339,7 +350,7 @@ class Analysis(Result):
         parts = pd.Series(self.r0_by_compartment).to_frame("value")
         if self.posterior is None:
             return _figures.overview(self.r0, elasticities, by_stage(self.model, parts))
-        return _figures.overview(self.r0, *_posterior.with_intervals(self.model, self.posterior, elasticities, parts))
+        return _figures.overview(self.r0, *_subject.with_intervals(self.model, self.posterior, elasticities, parts))
 
     def to_summary(self) -> dict[str, Any]:
         branches = {"bifurcation": self.branches and self.branches.to_dict()}
@@ -375,11 +386,11 @@ class Analysis(Result):
     def _strains(self) -> list[Strain]:
         return find_strains(self._reproduction)
 
-    def _blocks(self) -> _text.Blocks:
+    def _blocks(self) -> Blocks:
         """The summary."""
         model = self.model
         moment = "" if self.at is None else f", frozen at time {self.at:g} (choose another with at=, or --at)"
-        blocks: _text.Blocks = [f"Model {model.name}{moment}. {self.verdict}", *self.notes]
+        blocks: Blocks = [f"Model {model.name}{moment}. {self.verdict}", *self.notes]
         if self.intervals is not None:
             blocks.append(self.intervals.loc[["r0", "endemic prevalence"]])
         blocks += _summary.equilibrium_blocks(model, self.equilibria)
@@ -393,7 +404,7 @@ class Analysis(Result):
 
     def _matrix(self, which: int) -> pd.DataFrame:
         names = [self._field.states[k] for k in self._reproduction.carriers]
-        return pd.DataFrame(self._reproduction.matrices(self._mode.x[0], self._values)[which], names, names)
+        return pd.DataFrame(self._reproduction.matrices(self._eigenpair.x[0], self._values)[which], names, names)
 
 
 def _floats(found: Mapping[str, ArrayLike]) -> dict[str, float]:
@@ -414,3 +425,55 @@ def stored(analysis: Analysis) -> dict[str, Any]:
 def restore(content: dict[str, Any]) -> Analysis:
     """The inverse of `stored`."""
     return Analysis(Subject.from_dict(content))
+
+
+def analyze(model: Model | Fitted, params: Params | None = None, *, at: float | None = None) -> Analysis:
+    """Derive R0, its elasticities and the equilibria of a model; or of a fit, with intervals.
+
+    Args:
+        model: A model, or what `fit` or `fit_country` returned.
+        params: Values for parameters, and start values, in place of the model's own.
+        at: The time at which to freeze whatever changes in time. For a country's fit, the default is the last year of
+            its data. For a model whose curves run in calendar years, it is the year after which no rate changes.
+
+    Returns:
+        An `Analysis`. Print it for a summary, or ask for `r0`, `equilibria`, `elasticities`, `symbolic` and more.
+
+    Example:
+        >>> a = hc.analyze(hc.models.get("adherence"), {"theta": 0.5})
+        >>> print(a)
+        >>> a.threshold("theta")
+    """
+    return Analysis(model, params, at)
+
+
+def main_bifurcation(analysis: Analysis) -> Bifurcation | None:
+    """Along the strongest parameter that has a threshold, over a range widened to take in any fold."""
+    for name in main_parameters(analysis):
+        threshold = analysis.threshold(name)
+        if threshold is None:
+            continue
+        span = span_around(analysis, name, threshold, analysis.values[name])
+        found = bifurcation(analysis.model, name, span, analysis.params, at=analysis.at)
+        for _ in range(_MOST_WIDENINGS):
+            if found.open_ended:
+                span = span_around(analysis, name, *span)
+                found = bifurcation(analysis.model, name, span, analysis.params, at=analysis.at)
+        return found
+    return None
+
+
+def main_parameters(analysis: Analysis) -> list[str]:
+    """The parameters that affect R0: the transmission rate if one is declared, and then by elasticity."""
+    names = list(elasticity_table(analysis.elasticities, {}).index)
+    names.sort(key=lambda name: name not in analysis.model.roles.transmission[:1])
+    return names[:_MOST_STUDIED] if is_large(analysis.model) else names
+
+
+def span_around(
+    analysis: Analysis, name: str, *values: float, factors: tuple[float, float] = (0.25, 1.5)
+) -> tuple[float, float]:
+    """A range around some values of a parameter, within its bounds."""
+    ends = [factor * value for value in values for factor in factors]
+    lower, upper = np.clip([min(ends), max(ends)], *analysis.model.parameters[name].bounds)
+    return float(lower), float(upper)

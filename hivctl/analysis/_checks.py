@@ -12,10 +12,10 @@ import numpy as np
 import sympy as sp
 
 from hivctl.analysis._algebra import MOST_STATES, Algebra
+from hivctl.analysis._display import MOST_LISTED, listed, shared_labels
+from hivctl.analysis._field import random_states
+from hivctl.analysis._numerics import pick
 from hivctl.analysis._reproduction import Reproduction
-from hivctl.analysis._rows import pick
-from hivctl.analysis._strata import MOST_LISTED, listed, shared_labels
-from hivctl.analysis._structure import scatter
 from hivctl.dynamics.symbolic import IntractableError, exact, terms
 
 _SAMPLES = 2000
@@ -25,7 +25,7 @@ _MOST_STATES_TO_PROVE = 50
 
 
 @dataclass(frozen=True)
-class Ruling:
+class Check:
     """`evidence` is "symbolic" (a proof), "sampled" (none), "counterexample", or "none" if `holds` is None."""
 
     claim: str
@@ -65,9 +65,9 @@ class Checker:
         self.algebra = Algebra(reproduction, disease_free, numeric=True)
         self.populations: list[_Population] = []
 
-    def run(self) -> dict[str, Ruling]:
+    def run(self) -> dict[str, Check]:
         """All the checks, by name."""
-        groups = np.unique(self.field.together, axis=0)[::-1]
+        groups = np.unique(self.field.same_population, axis=0)[::-1]
         if self.field.proportions:
             groups = np.ones_like(groups[:1])
         bounds = {}
@@ -75,7 +75,7 @@ class Checker:
             total = self._total(np.array(self.field.states)[members].tolist())
             name = "N" if len(groups) == 1 and members.sum() == len(self.field.model.people) else total
             bounds["bound" if len(groups) == 1 else f"bound on {total}"] = self._bound(members, name)
-        return {"positivity": self._positivity(), **bounds, "H1": self._settles(), "H2": self._below_linear()}
+        return {"positivity": self._positivity(), **bounds, "H1": self._h1(), "H2": self._h2()}
 
     def _total(self, names: list[str]) -> str:
         """The sum of some compartments, in words if they are many."""
@@ -85,9 +85,9 @@ class Checker:
             return f"N ({', '.join(labels.values())})"
         return " + ".join(names) if len(names) <= MOST_LISTED else listed(names, between=" + ")
 
-    def _positivity(self) -> Ruling:
+    def _positivity(self) -> Check:
         count = len(self.field.states)
-        x = np.vstack([self._region(), scatter(100 * np.maximum(self.field.size, self.free.max()), _SAMPLES, 8)])
+        x = np.vstack([self._region(), random_states(100 * np.maximum(self.field.size, self.free.max()), _SAMPLES, 8)])
         emptied = np.arange(len(x))[:, None] % count == np.arange(count)
         x = np.where(emptied, 0, x)
         gain, loss = self.field.flux(x, self.values)
@@ -96,9 +96,9 @@ class Checker:
             rhs = self.algebra.of(self.field.rhs)
             return all(self._never_negative(rhs[k].xreplace({own: sp.S.Zero})) for k, own in enumerate(self.algebra.x))
 
-        return self._judge("No compartment can go negative", x, (_excess(loss, gain) * emptied).max(axis=1), prove)
+        return self._test("No compartment can go negative", x, (_excess(loss, gain) * emptied).max(axis=1), prove)
 
-    def _bound(self, members: np.ndarray, name: str) -> Ruling:
+    def _bound(self, members: np.ndarray, name: str) -> Check:
         """Also records the population, with its bound or else its disease-free size."""
         people = [x for x, inside in zip(self.algebra.x, members, strict=True) if inside]
         size = exact(float(f"{self.free[members].sum() or self.field.size[members].max():.14g}"))
@@ -112,28 +112,28 @@ class Checker:
         if change == 0:
             self.populations.append(_Population(members, size, True))
             name = "The sum of the proportions" if self.field.proportions else name
-            return Ruling(f"{name} stays at {float(size):.6g}", True, "symbolic")
+            return Check(f"{name} stays at {float(size):.6g}", True, "symbolic")
         exits = [] if change is None else [-change.coeff(x) for x in people]
         if exits and all(rate.is_Number and rate > 0 for rate in exits):
             inflow = sp.expand(change + sum(rate * x for rate, x in zip(exits, people, strict=True)))
             if inflow.is_Number:
                 self.populations.append(_Population(members, inflow / min(exits), False))
-                return Ruling(f"{name} ends at or below {float(inflow / min(exits)):.6g}", True, "symbolic")
+                return Check(f"{name} ends at or below {float(inflow / min(exits)):.6g}", True, "symbolic")
         self.populations.append(_Population(members, size, self.field.proportions))
-        x = scatter(self.field.size, _SAMPLES, 4)
+        x = random_states(self.field.size, _SAMPLES, 4)
         x[:, members] *= float(size) * 10 ** self.rng.uniform(0, 2, (_SAMPLES, 1)) / x[:, members].sum(1, keepdims=True)
         gain, loss = (side[:, members].sum(axis=1) for side in self.field.flux(x, self.values))
         if _excess(gain, loss).any():
-            return Ruling(f"{name} is bounded", None, "none")
-        return Ruling(f"{name} cannot grow once above {float(size):.6g}", True, "sampled")
+            return Check(f"{name} is bounded", None, "none")
+        return Check(f"{name} cannot grow once above {float(size):.6g}", True, "sampled")
 
-    def _settles(self) -> Ruling:
+    def _h1(self) -> Check:
         """H1: the disease-free state attracts every state without infection."""
         field = self.field
         solver = self.reproduction.disease_free
         claim = "Castillo-Chavez H1, that without infection every start leads to the disease-free state"
         if not solver.healthy.size:
-            return Ruling(claim, True, "symbolic")
+            return Check(claim, True, "symbolic")
         x = self._region(healthy=True)[:100]
         ends = solver.settled(np.tile(self.values, (len(x), 1)), x[:, solver.healthy])
         misses = np.nan_to_num(np.abs(ends - self.free).max(axis=1) / self.free.max(), nan=1.0)
@@ -152,9 +152,9 @@ class Checker:
             kept = len(coefficients) - len(solver.laws.pivots)
             return not solver.is_family and _is_stable(coefficients[:kept])
 
-        return self._judge(claim, x, np.where(misses > 1e-6, misses, 0), prove)
+        return self._test(claim, x, np.where(misses > 1e-6, misses, 0), prove)
 
-    def _below_linear(self) -> Ruling:
+    def _h2(self) -> Check:
         """H2: infection never grows faster than it does at the disease-free state."""
         field = self.field
         sick = np.flatnonzero(self.field.infected)
@@ -163,7 +163,7 @@ class Checker:
         x = self._region()
         slope = field.jacobian(self.reproduction.seeded(self.free), self.values)[0][np.ix_(sick, sick)]
         if (slope - np.diag(slope.diagonal()) < -1e-12 * np.abs(slope).max()).any():
-            return Ruling(claim, None, "none")
+            return Check(claim, None, "none")
         gain, loss = (side[:, sick] for side in field.flux(x, self.values))
         excess = _excess(gain + x[:, sick] @ (-slope).clip(0).T, loss + x[:, sick] @ slope.clip(0).T)
 
@@ -173,7 +173,7 @@ class Checker:
             linear = self.algebra.of(ca.jacobian(rhs, infected), self.algebra.disease_free) * self.algebra.of(infected)
             return all(self._never_negative(gap, self.populations) for gap in linear - self.algebra.of(rhs))
 
-        return self._judge(claim, x, excess.max(axis=1), prove)
+        return self._test(claim, x, excess.max(axis=1), prove)
 
     def _region(self, healthy: bool = False) -> np.ndarray:
         """States throughout the region, many of them near its faces and corners."""
@@ -188,14 +188,14 @@ class Checker:
             x[:, population.members] = float(population.bound) * share * part / (part.sum(1, keepdims=True) + 1e-300)
         return x
 
-    def _judge(self, claim: str, x: np.ndarray, violation: np.ndarray, prove: Callable[[], bool]) -> Ruling:
+    def _test(self, claim: str, x: np.ndarray, violation: np.ndarray, prove: Callable[[], bool]) -> Check:
         if violation.any():
             worst = dict(zip(self.field.states, x[violation.argmax()].tolist(), strict=True))
-            return Ruling(claim, False, "counterexample", worst)
+            return Check(claim, False, "counterexample", worst)
         try:
-            return Ruling(claim, True, "symbolic" if len(self.free) <= _MOST_STATES_TO_PROVE and prove() else "sampled")
+            return Check(claim, True, "symbolic" if len(self.free) <= _MOST_STATES_TO_PROVE and prove() else "sampled")
         except IntractableError:
-            return Ruling(claim, True, "sampled")
+            return Check(claim, True, "sampled")
 
     def _never_negative(self, expression: sp.Expr, within: Sequence[_Population] = ()) -> bool:
         """Whether its numerator and denominator have coefficients of one sign. False means unproved."""

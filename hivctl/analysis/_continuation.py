@@ -10,9 +10,9 @@ from itertools import pairwise
 import casadi as ca
 import numpy as np
 
-from hivctl.analysis._equilibrium import spectrum
-from hivctl.analysis._rows import least_squares
-from hivctl.analysis._search import EquilibriumSearch, expand
+from hivctl.analysis._equilibria import EquilibriumSearch, expand
+from hivctl.analysis._numerics import least_squares
+from hivctl.analysis._stability import spectrum
 from hivctl.base import Progress
 
 _SPAN = 12.0
@@ -145,7 +145,7 @@ class Branch:
             if len(points) > 5 and passes_first:
                 return [*points, first]
             points.append(new)
-            if self._stalled(last) and self._stalled(new):
+            if self._empties_a_compartment(last) and self._empties_a_compartment(new):
                 return points
             length = min(max(length, 1e-4) * 1.5, _LONGEST_STEP)
         self.complete = False
@@ -167,7 +167,7 @@ class Branch:
         new = self._correct(last.z + 1e-5 * heading, heading)
         return new if new is not None and 0 <= new.z[-1] <= _SPAN else None
 
-    def _stalled(self, point: Point) -> bool:
+    def _empties_a_compartment(self, point: Point) -> bool:
         """In logarithms, a branch that empties a compartment runs on for ever at one value of the parameter."""
         share = point.z[-1] / _SPAN
         slope = self.axis.slope(share)

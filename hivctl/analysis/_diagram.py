@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from hivctl.analysis._strata import listed
+from hivctl.analysis._display import listed
 from hivctl.base import COLOURS, figure, literal
 from hivctl.dynamics import Model
 
@@ -60,7 +60,7 @@ def _chart_of_compartments(model: Model) -> _Chart:
         return _Chart(boxes, {(flow.source, flow.target): "" for flow in flows}, infections)
     import sympy as sp
 
-    from hivctl.analysis._shorthand import Shorthand
+    from hivctl.analysis._equations import Shorthand
     from hivctl.dynamics.symbolic import write
 
     per_head: dict[Ends, sp.Expr] = defaultdict(lambda: sp.S.Zero)

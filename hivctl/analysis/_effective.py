@@ -5,11 +5,16 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from hivctl.analysis import _structure as structure
-from hivctl.analysis._progress import with_progress
+from hivctl.analysis._field import (
+    check_epidemic,
+    coupled_states,
+    is_homogeneous,
+    population_growth,
+    random_states,
+    transmitting,
+)
+from hivctl.analysis._numerics import TRACE, batches, one_thread, over_rows, pattern, pick, with_progress
 from hivctl.analysis._reproduction import spectral_radius
-from hivctl.analysis._rows import TRACE, batches, over_rows, pattern, pick
-from hivctl.analysis._threads import one_thread
 from hivctl.dynamics import Model, Params, System, as_numbers, ensemble, simulate
 
 # Each squaring costs the cube of the compartments that new infections enter, so there are fewer where those are many.
@@ -30,9 +35,9 @@ def next_generation(system: System) -> tuple[ca.SX, ca.SX]:
     spectral radius of F V^-1 is R0 at the disease-free state and 1 at an endemic one.
     """
     model = system.model
-    structure.check_epidemic(model)
-    acting = structure.acting_states(system)
-    sick = [system.states[k] for k in acting if model.compartments[system.states[k]].infected]
+    check_epidemic(model)
+    coupled = coupled_states(system)
+    sick = [system.states[k] for k in coupled if model.compartments[system.states[k]].infected]
     new = ca.SX(len(sick), len(sick))
     transfers = ca.SX(len(sick), len(sick))
     for flow, rate in zip(model.flows, ca.vertsplit(system.rates), strict=True):
@@ -49,25 +54,25 @@ def next_generation(system: System) -> tuple[ca.SX, ca.SX]:
                 new[sick.index(flow.target), causes] += row
             else:
                 transfers[sick.index(flow.target), causes] -= row
-    plausible = np.clip(structure.scatter(np.full(len(system.free), 0.5), 1, 0.5)[0], *system.limits())
-    if structure.scales_freely(system, acting, plausible, max(system.breaks(-np.inf, np.inf), default=0.0)):
-        transfers += ca.SX.eye(len(sick)) * structure.growth(system, acting, pick(system.rhs, acting))
-    carriers = structure.transmitting(new, transfers).tolist()
+    plausible = np.clip(random_states(np.full(len(system.free), 0.5), 1, 0.5)[0], *system.limits())
+    if is_homogeneous(system, coupled, plausible, max(system.breaks(-np.inf, np.inf), default=0.0)):
+        transfers += ca.SX.eye(len(sick)) * population_growth(system, coupled, pick(system.rhs, coupled))
+    carriers = transmitting(new, transfers).tolist()
     return ca.sparsify(new[carriers, carriers]), ca.sparsify(transfers[carriers, carriers])
 
 
 def effective_number(system: System) -> ca.SX:
     """The effective reproduction number as one smooth expression of x, t and p, for use in a constraint."""
     new, transfers = next_generation(system)
-    born = np.flatnonzero(pattern(new).any(axis=1)).tolist()
-    if not born:
+    entered = np.flatnonzero(pattern(new).any(axis=1)).tolist()
+    if not entered:
         return ca.SX(0)
-    generation = _generation(new, transfers, born)
-    if len(born) == 1:
+    generation = _generation(new, transfers, entered)
+    if len(entered) == 1:
         return generation
     # A high power of K + I points along K's leading eigenvectors, even if K alternates as host and vector do.
-    power = generation + ca.SX.eye(len(born))
-    for _ in range(_SQUARINGS if len(born) <= _FEW_ENTRIES else _SQUARINGS_IF_MANY):
+    power = generation + ca.SX.eye(len(entered))
+    for _ in range(_SQUARINGS if len(entered) <= _FEW_ENTRIES else _SQUARINGS_IF_MANY):
         power = power @ power
         power /= ca.sum1(ca.sum2(power))
     left = ca.sum1(power)
@@ -78,14 +83,14 @@ def effective_number(system: System) -> ca.SX:
     return left @ (generation @ right) / (left @ right)
 
 
-def _generation(new: ca.SX, transfers: ca.SX, born: list[int]) -> ca.SX:
+def _generation(new: ca.SX, transfers: ca.SX, entered: list[int]) -> ca.SX:
     """F V^-1 among the compartments that new infections enter.
 
     It is what is left of [[V, I], [-F, 0]] once V is eliminated. V needs no pivoting, so the order can be the one
     that keeps the expression shortest.
     """
     count = transfers.shape[0]
-    whole = ca.blockcat(transfers, ca.SX.eye(count)[:, born], -new[born, :], ca.SX(len(born), len(born)))
+    whole = ca.blockcat(transfers, ca.SX.eye(count)[:, entered], -new[entered, :], ca.SX(len(entered), len(entered)))
     for remaining in range(count, 0, -1):
         filled = pattern(whole)
         pivot = int((filled.sum(axis=0) * filled.sum(axis=1))[:remaining].argmin())

@@ -1,6 +1,7 @@
-"""A model at one moment, as the autonomous system that all of the analysis works on."""
+"""A model as the autonomous vector field that the analysis works on, with its conserved totals and scaling."""
 
 from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
 from functools import cached_property
 from typing import Self
 
@@ -9,8 +10,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from hivctl.analysis import _structure as structure
-from hivctl.analysis._rows import Rows, over_rows, pick, reach
+from hivctl.analysis._numerics import Rows, over_rows, pattern, pick, reachable
 from hivctl.base import InputError, check_number, unknown
 from hivctl.dynamics import Curve, Model, Params, System
 
@@ -46,12 +46,12 @@ def final_year(model: Model, params: Params | None, free: Sequence[str] = ()) ->
         return None
     last = float(max(knots))
     times = last + np.array([[0], [0.37], [11.3], [1e3]])
-    x = structure.scatter(np.ones(len(system.states)), 1)
+    x = random_states(np.ones(len(system.states)), 1)
     (rates,) = over_rows([system.x, system.t, system.p], [system.rates])(x, times, np.full(len(free), 0.5))
     return last if np.allclose(rates, rates[0], rtol=1e-12, atol=0) else None
 
 
-def settle(model: Model, params: Params | None, draws: pd.DataFrame, at: float | None) -> pd.DataFrame:
+def parameter_values(model: Model, params: Params | None, draws: pd.DataFrame, at: float | None) -> pd.DataFrame:
     """The draws, with a further column for each parameter that is a number or is frozen into one at time `at`.
 
     A parameter written in terms of other parameters or of the state gets no column, and keeps its formula.
@@ -81,6 +81,28 @@ def settle(model: Model, params: Params | None, draws: pd.DataFrame, at: float |
     return pd.concat([pd.DataFrame(values, columns=names), others], axis=1)
 
 
+@dataclass(frozen=True)
+class ConservationLaws:
+    """`weights @ x` never changes. Law k has weight 1 on state `pivots[k]`, where the others have 0."""
+
+    weights: np.ndarray
+    pivots: np.ndarray
+
+    def restrict(self, jacobian: np.ndarray) -> np.ndarray:
+        """The Jacobian among states that share their totals, which lacks the zero eigenvalue of each law."""
+        if not len(self.pivots):
+            return jacobian
+        free = np.setdiff1d(np.arange(self.weights.shape[1]), self.pivots)
+        return jacobian[np.ix_(free, free)] - jacobian[np.ix_(free, self.pivots)] @ self.weights[:, free]
+
+    def close(self, rhs: ca.SX, offset: ca.SX) -> ca.SX:
+        """Equations for a rest point: each pivot's, which is redundant, gives way to its law."""
+        rows = ca.vertsplit(rhs) if rhs.numel() else []
+        for weights, pivot in zip(self.weights, self.pivots, strict=True):
+            rows[pivot] = -ca.dot(ca.SX(ca.DM(weights)), offset)
+        return ca.vertcat(ca.SX(0, 1), *rows)
+
+
 class VectorField:
     """x' = rhs(x, p), where x leaves out compartments that only count and p holds the columns of `values`.
 
@@ -90,38 +112,38 @@ class VectorField:
 
     def __init__(self, model: Model, params: Params | None, values: pd.DataFrame, at: float | None) -> None:
         self.system = system = System(model, params, list(values))
-        structure.check_epidemic(model)
+        check_epidemic(model)
         self.model = model
         self.p = system.p
         self.parameters = list(values)
         self.at = at
         self.values = values.to_numpy(dtype=float)
         self.typical = self.values[np.linspace(0, len(values) - 1, min(len(values), 9)).astype(int)]
-        acting = structure.acting_states(system)
-        self.x = pick(system.x, acting)
-        self.states = [system.states[k] for k in acting]
+        coupled = coupled_states(system)
+        self.x = pick(system.x, coupled)
+        self.states = [system.states[k] for k in coupled]
         self.infected = np.array([model.compartments[name].infected for name in self.states])
         self.people = np.array([not model.compartments[name].counter for name in self.states])
-        self.proportions = structure.scales_freely(system, acting, np.median(self.values, axis=0), at or 0.0)
+        self.proportions = is_homogeneous(system, coupled, np.median(self.values, axis=0), at or 0.0)
 
-        self.moves = structure.stoichiometry(model)[acting]
+        self.stoichiometry = stoichiometry(model)[coupled]
         self.rates = self.freeze(system.rates)
-        self.rhs = self.freeze(pick(system.rhs, acting))
+        self.rhs = self.freeze(pick(system.rhs, coupled))
         self.growth = ca.SX(0)
-        self.start = self.freeze(pick(system.x0, acting))
-        self.naive = self.freeze(pick(structure.before_infection(model, system.x0), acting))
+        self.start = self.freeze(pick(system.x0, coupled))
+        self.start_without_infection = self.freeze(pick(before_infection(model, system.x0), coupled))
         if self.proportions:
-            self.growth = structure.growth(system, acting, self.rhs)
+            self.growth = population_growth(system, coupled, self.rhs)
             self.rhs -= self.growth * self.x
             self.start = _shares(self.start, ~self.infected)
-            self.naive = _shares(self.naive, ~self.infected)
+            self.start_without_infection = _shares(self.start_without_infection, ~self.infected)
         self.gain, self.loss = self._gain_and_loss()
 
     @classmethod
     def of(cls, model: Model, params: Params | None, at: float | None, draws: pd.DataFrame | None = None) -> Self:
         """The field for one set of values, or for each row of `draws`."""
         draws = pd.DataFrame(index=[0]) if draws is None else draws
-        return cls(model, params, settle(model, params, draws, at), at)
+        return cls(model, params, parameter_values(model, params, draws, at), at)
 
     @classmethod
     def over(cls, model: Model, params: Params | None, at: float | None, ranges: Ranges) -> Self:
@@ -153,7 +175,7 @@ class VectorField:
         """The infected share of each state."""
         return x[..., self.infected].sum(axis=-1) / (x[..., self.people].sum(axis=-1) + 1e-300)
 
-    def dead_ends(self) -> list[str]:
+    def sinks(self) -> list[str]:
         """Compartments that fill and never drain."""
         gain, loss = self.flux(self.size, self.values[0])
         return [name for name, stuck in zip(self.states, (gain > 0) & (loss == 0), strict=True) if stuck]
@@ -185,24 +207,24 @@ class VectorField:
         return np.where((start > 0) & ~self.infected, start, start.sum() or 1.0)
 
     @cached_property
-    def together(self) -> np.ndarray:
+    def same_population(self) -> np.ndarray:
         """Whether flows join state i to state j. Hosts and vectors are separate populations."""
-        return reach(np.abs(self.moves) @ np.abs(self.moves).T > 0)
+        return reachable(np.abs(self.stoichiometry) @ np.abs(self.stoichiometry).T > 0)
 
     @cached_property
-    def laws(self) -> structure.Laws:
+    def laws(self) -> ConservationLaws:
         """The totals that never change."""
         return self.laws_among(np.ones(len(self.states), dtype=bool))
 
-    def laws_among(self, occupied: np.ndarray) -> structure.Laws:
+    def laws_among(self, occupied: np.ndarray) -> ConservationLaws:
         """The totals of the occupied states that never change while the others are empty."""
-        x = structure.scatter(self.size, 3 * len(self.states) + 20) * occupied
+        x = random_states(self.size, 3 * len(self.states) + 20) * occupied
         gain, loss = self.flux(x, np.resize(self.typical, (len(x), len(self.parameters))))
-        return structure.find_laws((gain - loss)[:, occupied], (gain + loss)[:, occupied])
+        return find_laws((gain - loss)[:, occupied], (gain + loss)[:, occupied])
 
     def _gain_and_loss(self) -> tuple[ca.SX, ca.SX]:
         """Both are never negative: a flow whose rate is below zero counts as running the other way."""
-        arrives, leaves = (ca.sparsify(ca.DM((self.moves == sign).astype(float))) for sign in (1, -1))
+        arrives, leaves = (ca.sparsify(ca.DM((self.stoichiometry == sign).astype(float))) for sign in (1, -1))
         forward = ca.fmax(self.rates, 0)
         backward = ca.fmax(-self.rates, 0)
         gain = arrives @ forward + leaves @ backward + ca.fmax(-self.growth, 0) * self.x
@@ -213,3 +235,125 @@ class VectorField:
 def _shares(state: ca.SX, fallback: np.ndarray) -> ca.SX:
     total = ca.sum1(state)
     return ca.if_else(total > 0, state / total, ca.DM(fallback / max(fallback.sum(), 1)))
+
+
+def find_laws(rhs: np.ndarray, gross: np.ndarray) -> ConservationLaws:
+    """The linear conservation laws, from rates of change and gross flows (sample, state) at scattered states."""
+    usable = np.isfinite(rhs).all(axis=1)
+    if not rhs.shape[1] or usable.sum() < rhs.shape[1]:
+        return ConservationLaws(np.empty((0, rhs.shape[1])), np.empty(0, dtype=int))
+    rhs = rhs[usable]
+    gross = gross[usable]
+    size = np.where(gross.any(axis=0), gross.mean(axis=0), 1.0)
+    _, singular, directions = np.linalg.svd(rhs / size / ((gross / size).max(axis=1, keepdims=True) + 1e-300))
+    laws = directions[singular < 1e-12]
+    pivots = []
+    for k, law in enumerate(laws):
+        pivots.append(int(np.abs(law).argmax()))
+        law /= law[pivots[k]]
+        others = np.arange(len(laws)) != k
+        laws[others] -= np.outer(laws[others, pivots[k]], law)
+    weights = np.where(np.abs(laws) < 1e-11, 0, laws) / size * size[pivots, None]
+    whole = np.abs(weights - weights.round()) < 1e-6
+    whole &= (weights.round() != 0) | (np.abs(laws) < 1e-6)
+    return ConservationLaws(np.where(whole, weights.round(), weights), np.array(pivots, dtype=int))
+
+
+def random_states(size: np.ndarray, count: int, decades: float = 3, seed: int = 0) -> np.ndarray:
+    """Positive states spread over some decades below `size`. They are the same on every run."""
+    return size * 10 ** np.random.default_rng(seed).uniform(-decades, 0, (count, np.shape(size)[-1]))
+
+
+def stoichiometry(model: Model) -> np.ndarray:
+    """(compartment, flow): 1 where the flow arrives and -1 where it leaves."""
+    rows = {name: k for k, name in enumerate(model.compartments)}
+    moves = np.zeros((len(rows), len(model.flows)))
+    for k, flow in enumerate(model.flows):
+        if flow.source is not None:
+            moves[rows[flow.source], k] = -1
+        if flow.target is not None:
+            moves[rows[flow.target], k] = 1
+    return moves
+
+
+def check_epidemic(model: Model) -> None:
+    """Refuse a model in which nothing is marked as infection."""
+    if not any(compartment.infected for compartment in model.compartments.values()):
+        raise InputError(
+            f"Model {model.name!r} has no infected compartment, so it has no R0. Mark them with infected=True."
+        )
+    if not any(flow.infection for flow in model.flows):
+        raise InputError(
+            f"Model {model.name!r} has no flow of new infections, so it has no R0. Write those with model.infection."
+        )
+
+
+def coupled_states(system: System) -> np.ndarray:
+    """The states that affect the epidemic. The rest only count: deaths so far, say, or cases so far."""
+    model = system.model
+    affects = reachable(pattern(ca.jacobian(system.rhs, system.x)).T)
+    ends = {flow.source for flow in model.flows}
+    ends |= {flow.target for flow in model.flows if flow.infection and flow.source}
+    return np.flatnonzero(affects[:, [name in ends for name in system.states]].any(axis=1))
+
+
+def transmitting(new: ca.SX, transfers: ca.SX) -> np.ndarray:
+    """Given F and V over all infected states, those from which a new infection can ever follow."""
+    infects = pattern(new).any(axis=0)
+    found = np.flatnonzero(reachable(pattern(transfers).T)[:, infects].any(axis=1))
+    return found if found.size else np.flatnonzero(pattern(transfers).diagonal())
+
+
+def is_homogeneous(system: System, coupled: np.ndarray, values: np.ndarray, time: float) -> bool:
+    """Whether twice the people means twice every flow, births included, with no fixed total.
+
+    Such a population has no natural size, so only its proportions can come to rest.
+    """
+    names = [system.states[k] for k in coupled]
+    births = [k for k, flow in enumerate(system.model.flows) if flow.source is None and flow.target in names]
+    evaluate = over_rows([system.x, system.t, system.p], [pick(system.rhs, coupled), system.rates])
+    x = random_states(np.ones(len(system.states)), 8, 1)
+    t = np.array([time])
+    rhs, rates = evaluate(x, t, values)
+    if not (rates[:, births] > 0).any():
+        return False
+    noise = 1e-11 * np.abs(rates).sum(axis=1, keepdims=True)
+    if not all((np.abs(evaluate(k * x, t, values)[0] / k - rhs) <= noise).all() for k in (2.0**-20, 2.0**40)):
+        return False
+    # Births that equal deaths only because two parameters happen to be equal do not fix the total.
+    nudged = evaluate(x, t, random_states(values, 8, 0.01))[0]
+    return bool((np.abs(nudged.sum(axis=1, keepdims=True)) > noise).any())
+
+
+def population_growth(system: System, coupled: np.ndarray, rhs: ca.SX) -> ca.SX:
+    """The rate of growth per head of the people among the coupled states, whose rates of change are `rhs`."""
+    people = np.flatnonzero([not system.model.compartments[system.states[k]].counter for k in coupled])
+    return ca.sum1(pick(rhs, people)) / ca.sum1(pick(system.x, coupled[people]))
+
+
+def before_infection(model: Model, start: ca.SX) -> ca.SX:
+    """The start, with everyone who is or has been infected put back among those whom they came from."""
+    names = list(model.compartments)
+    flows = model.flows
+    exposed = {flow.source for flow in flows if flow.infection}
+    emptied = {name for name in names if model.compartments[name].infected}
+    exposed -= emptied
+    sources: dict[str | None, set[str | None]] = {}
+    for flow in flows:
+        sources.setdefault(flow.target, set()).add(flow.source)
+    # Then those who can only have come from the infected, such as the recovered.
+    while later := {name for name in set(names) - exposed - emptied if sources.get(name, {None}) <= emptied}:
+        emptied |= later
+    links = np.zeros((len(names), len(names)), dtype=bool)
+    for flow in flows:
+        if flow.source is not None and flow.target in emptied:
+            links[names.index(flow.source), names.index(flow.target)] = True
+    leads = reachable(links)
+    result = [ca.SX(0) if name in emptied else start[k] for k, name in enumerate(names)]
+    for k in (k for k, name in enumerate(names) if name in emptied):
+        origins = [j for j, name in enumerate(names) if name in exposed and leads[j, k]]
+        total = ca.sum1(pick(start, origins))
+        for j in origins:
+            share = 1 if len(origins) == 1 else ca.if_else(total > 0, start[j] / total, 1 / len(origins))
+            result[j] = result[j] + share * start[k]
+    return ca.vertcat(*result)

@@ -1,4 +1,7 @@
-"""R0 as the spectral radius of the next-generation matrix, with its exact derivatives."""
+"""R0 as the spectral radius of the next-generation matrix, with its derivatives, strains and thresholds.
+
+The method is that of van den Driessche and Watmough (2002).
+"""
 
 from dataclasses import dataclass
 from functools import cached_property
@@ -7,19 +10,32 @@ import casadi as ca
 import numpy as np
 import pandas as pd
 
-from hivctl.analysis._disease_free import DiseaseFree
-from hivctl.analysis._field import VectorField
-from hivctl.analysis._progress import with_progress
-from hivctl.analysis._rows import TRACE, Rows, batches, over_rows, pattern, pick, solve, without_trace
-from hivctl.analysis._structure import transmitting
-from hivctl.analysis._threads import one_thread
-from hivctl.analysis._unsettled import no_disease_free_state
+from hivctl.analysis._disease_free import DiseaseFree, no_disease_free_state
+from hivctl.analysis._display import short_names
+from hivctl.analysis._field import VectorField, transmitting
+from hivctl.analysis._numerics import (
+    TRACE,
+    Rows,
+    batches,
+    one_thread,
+    over_rows,
+    pattern,
+    pick,
+    solve,
+    strong_components,
+    with_progress,
+    without_trace,
+)
 from hivctl.base import InputError, warn
 from hivctl.dynamics import Model, Params, draw_table, settable_names
 
+# Within the first, R0 is 1 but for rounding. Beyond the second, it has jumped across 1 and not passed through it.
+_ROUNDING = 1e-13
+_JUMP = 1e-8
+
 
 @dataclass(frozen=True)
-class Mode:
+class Eigenpair:
     """The leading solution of F right = r0 V right, by row, with `left @ V @ right` equal to 1."""
 
     x: np.ndarray
@@ -38,9 +54,9 @@ def spectral_radius(new: np.ndarray, transfers: np.ndarray) -> np.ndarray:
     radius[rows] = np.inf
     rows = rows[_infection_ends(transfers[rows])]
     # Only the compartments that new infections enter add to the spectrum, and they are often few.
-    born = np.flatnonzero(new[rows].any(axis=(0, 2)))
-    entries = np.broadcast_to(np.eye(new.shape[1])[:, born], (len(rows), new.shape[1], len(born)))
-    generation = new[rows][:, born] @ solve(transfers[rows], entries)
+    entered = np.flatnonzero(new[rows].any(axis=(0, 2)))
+    entries = np.broadcast_to(np.eye(new.shape[1])[:, entered], (len(rows), new.shape[1], len(entered)))
+    generation = new[rows][:, entered] @ solve(transfers[rows], entries)
     radius[rows] = np.abs(np.linalg.eigvals(generation)).max(axis=1, initial=0)
     # Such extremes come only from the trace of infection at which F is taken, in a rate like I**2 or sqrt(I).
     return np.where(radius < 1e-30, 0.0, np.where(radius > 1e15, np.inf, radius))
@@ -70,7 +86,7 @@ class Reproduction:
         self.field = field
         self.disease_free = DiseaseFree(field)
         self.is_infection = np.array([flow.infection for flow in field.model.flows])
-        self.arrivals = (field.moves > 0) & self.is_infection
+        self.arrivals = (field.stoichiometry > 0) & self.is_infection
         self.new = ca.sparsify(ca.DM(self.arrivals.astype(float))) @ field.rates
         sick = np.flatnonzero(field.infected)
         new, transfers = self._linearise(sick)
@@ -122,13 +138,13 @@ class Reproduction:
             "Look for a division by zero, or a power of an infected compartment below 1."
         )
 
-    def mode(self, values: np.ndarray) -> Mode:
+    def eigenpair(self, values: np.ndarray) -> Eigenpair:
         """For rows that all have a finite R0."""
         x = self.disease_free.states(values)
         new, transfers = self.matrices(x, values)
         r0 = spectral_radius(new, transfers)
         if not self.carriers.size:
-            return Mode(x, r0, *np.empty((2, len(x), 0)))
+            return Eigenpair(x, r0, *np.empty((2, len(x), 0)))
         # Inverse iteration from a positive vector gives vectors that are never negative, even if strains tie.
         shifted = np.where(r0 > 0, r0 * (1 + 1e-11), 1.0)[:, None, None] * transfers - new
         right = left = np.ones((*new.shape[:2], 1))
@@ -136,26 +152,26 @@ class Reproduction:
             right = solve(shifted, transfers @ right)
             left = solve(shifted.mT, transfers.mT @ left)
             right, left = (v / v.sum(axis=1, keepdims=True) for v in (right, left))
-        return Mode(x, r0, (left / (left.mT @ transfers @ right))[..., 0], right[..., 0])
+        return Eigenpair(x, r0, (left / (left.mT @ transfers @ right))[..., 0], right[..., 0])
 
-    def gradient(self, mode: Mode, values: np.ndarray) -> np.ndarray:
+    def gradient(self, pair: Eigenpair, values: np.ndarray) -> np.ndarray:
         """(row, parameter): the derivative of R0, through the disease-free state as well."""
-        by_state, by_parameter = self._slopes(self.seeded(mode.x), values, mode.left, mode.right, mode.r0[:, None])
+        by_state, by_parameter = self._slopes(self.seeded(pair.x), values, pair.left, pair.right, pair.r0[:, None])
         by_state = np.where(self.field.infected, 0, by_state)
-        return by_parameter + np.einsum("rs,rsp->rp", by_state, self.disease_free.slopes(mode.x, values))
+        return by_parameter + np.einsum("rs,rsp->rp", by_state, self.disease_free.slopes(pair.x, values))
 
-    def elasticities(self, mode: Mode, values: np.ndarray) -> np.ndarray:
+    def elasticities(self, pair: Eigenpair, values: np.ndarray) -> np.ndarray:
         """(row, parameter). They are zero where R0 or the parameter is."""
         with np.errstate(all="ignore"):
-            found = self.gradient(mode, values) * values / mode.r0[:, None]
-        return np.where((values == 0) | (mode.r0[:, None] == 0) | (np.abs(found) < 1e-12), 0.0, found)
+            found = self.gradient(pair, values) * values / pair.r0[:, None]
+        return np.where((values == 0) | (pair.r0[:, None] == 0) | (np.abs(found) < 1e-12), 0.0, found)
 
-    def splits(self, mode: Mode, values: np.ndarray) -> tuple[dict[str, np.ndarray], dict[str, np.ndarray]]:
+    def splits(self, pair: Eigenpair, values: np.ndarray) -> tuple[dict[str, np.ndarray], dict[str, np.ndarray]]:
         """R0 for each row, split by the compartment that infects and by the compartment infected."""
         field = self.field
         flows = np.flatnonzero(self.is_infection)
-        (per_head,) = self._per_head(self.seeded(mode.x), values)
-        parts = (mode.left @ self.arrivals[np.ix_(self.carriers, flows)])[..., None] * per_head * mode.right[:, None]
+        (per_head,) = self._per_head(self.seeded(pair.x), values)
+        parts = (pair.left @ self.arrivals[np.ix_(self.carriers, flows)])[..., None] * per_head * pair.right[:, None]
         parts = np.where(np.abs(parts) > 1e-30, parts, 0.0)
         by_compartment = {name: np.zeros(len(values)) for name in np.array(field.states)[field.infected].tolist()}
         by_compartment |= {field.states[k]: part for k, part in zip(self.carriers, parts.sum(axis=1).T, strict=True)}
@@ -215,3 +231,56 @@ def reproduction_numbers(
             raise reason
         warn(f"{failed.sum()} of {len(r0)} draws have no R0. {reason}")
     return np.where(failed, np.nan, r0)
+
+
+@dataclass(frozen=True)
+class Strain:
+    """`rows` are its places in F and V, and `states` its places among the field's states."""
+
+    name: str
+    rows: np.ndarray
+    states: np.ndarray
+
+
+def find_strains(reproduction: Reproduction) -> list[Strain]:
+    """Each is named for the compartments that its new infections enter."""
+    field = reproduction.field
+    blocks = []
+    entries = []
+    for rows in strong_components(reproduction.infects | reproduction.moves_to):
+        entered = rows[reproduction.infects[np.ix_(rows, rows)].any(axis=1)]
+        if entered.size:
+            blocks.append(rows)
+            entries.append([field.states[k] for k in reproduction.carriers[entered]])
+    names = short_names(field.model, entries)
+    return [Strain(name, rows, reproduction.carriers[rows]) for name, rows in zip(names, blocks, strict=True)]
+
+
+def block_radius(new: np.ndarray, transfers: np.ndarray, rows: np.ndarray) -> float:
+    """The spectral radius of F V^-1 within some rows and the same columns."""
+    block = np.ix_(rows, rows)
+    return float(spectral_radius(new[block][None], transfers[block][None])[0])
+
+
+def thresholds(reproduction: Reproduction, name: str, lower: float, upper: float) -> list[float]:
+    """Each value in the range at which R0 passes through 1."""
+    from scipy.optimize import brentq
+
+    def excess(values: np.ndarray) -> np.ndarray:
+        return 1 - 2 / (1 + reproduction.numbers(reproduction.field.rows({name: values})))
+
+    # Points crowd towards both ends, since a wide range hides a threshold close to one of them.
+    shares = np.logspace(-12, 0, 97)
+    grid = np.unique(lower + (upper - lower) * np.concatenate([np.linspace(0, 1, 201), shares, 1 - shares[48:]]))
+    found = excess(grid)
+    signs = np.where(np.abs(found) < _ROUNDING, 0, np.sign(found))
+    if not np.nan_to_num(signs).any():
+        return []
+    roots = [grid[k] for k in (0, -1) if signs[k] == 0]
+    grid = grid[signs != 0]
+    signs = signs[signs != 0]
+    for k in np.flatnonzero(signs[:-1] * signs[1:] < 0):
+        ends = grid[k : k + 2]
+        roots.append(brentq(lambda v: np.nan_to_num(excess(np.array([v]))[0]), *ends, xtol=1e-300, disp=False))
+    # A jump across 1, as where a rate of zero changes the disease-free state, is no threshold.
+    return sorted(float(root) for root in roots if abs(excess(np.array([root]))[0]) < _JUMP)

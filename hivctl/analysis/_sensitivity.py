@@ -1,4 +1,4 @@
-"""Global sensitivity: how much of an output's spread each uncertain parameter explains."""
+"""How results depend on parameters: sweeps of R0, partial rank correlations and Sobol indices."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -7,8 +7,10 @@ from typing import TYPE_CHECKING
 import numpy as np
 import pandas as pd
 
-from hivctl.analysis import _figures, _text
-from hivctl.analysis._field import Ranges, check_range
+from hivctl.analysis import _figures
+from hivctl.analysis._display import Blocks, as_html, as_text
+from hivctl.analysis._field import Ranges, VectorField, check_range
+from hivctl.analysis._reproduction import thresholds
 from hivctl.analysis._subject import Subject
 from hivctl.base import InputError, check_count, check_seed, unknown
 from hivctl.dynamics import System, ensemble
@@ -17,10 +19,68 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
+# A threshold is sought up to so many times a parameter's value, or up to the second number if that is zero.
+_FURTHEST_FACTOR = 1e6
+_FURTHEST_FROM_ZERO = 1e3
+
 # By default each parameter ranges between these multiples of its value.
 _USUAL_RANGE = 0.75, 1.25
 _FEWEST_SAMPLES = 16
 _RESAMPLES = 200
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Sweep:
+    """`table` has a column for each parameter varied, and "r0", which is NaN where the model has none."""
+
+    table: pd.DataFrame
+    labels: tuple[str, ...]
+
+    def __repr__(self) -> str:
+        return self.table.to_string(max_rows=12, index=False)
+
+    def _repr_html_(self) -> str:
+        return self.table.to_html(max_rows=12, index=False)
+
+    def plot(self, ax: "Axes | None" = None, *, label: str | None = None) -> "Figure":
+        """Draw a line for one parameter, or contours for two.
+
+        Args:
+            ax: Axes to draw on. By default there is a new figure.
+            label: The line's name in a legend.
+
+        Returns:
+            The figure.
+        """
+        return _figures.sweep(self.table, self.labels, ax, label)
+
+
+def sweep(subject: Subject, ranges: Ranges, points: int) -> Sweep:
+    """R0 on an even grid."""
+    if not isinstance(ranges, Mapping) or len(ranges) not in (1, 2):
+        raise InputError("Give the range of one parameter or of two, as in sweep({'beta': (0, 1)}).")
+    check_count("points", points, "draws", 2)
+    check_count("The number of points in all", points ** len(ranges), "draws")
+    reproduction = subject.over(ranges)
+    grids = np.meshgrid(*(np.linspace(*span, points) for span in ranges.values()), indexing="ij")
+    varied = {name: grid.ravel() for name, grid in zip(ranges, grids, strict=True)}
+    r0 = reproduction.numbers(reproduction.field.rows(varied))
+    table = pd.DataFrame(np.column_stack([*varied.values(), r0]), columns=[*varied, "r0"])
+    return Sweep(table, tuple(_figures.axis_label(reproduction.field.model, name) for name in ranges))
+
+
+def nearest_threshold(
+    subject: Subject, field: VectorField, name: str, span: tuple[float, float] | None
+) -> float | None:
+    """The value of a parameter at which R0 is 1 that is nearest to its value in the `field`."""
+    parameters = subject.model.parameters
+    value = field.value_of(name) if span is None or name in parameters else 0.0
+    if span is None:
+        lower, upper = parameters[name].bounds
+        far = _FURTHEST_FACTOR * value or _FURTHEST_FROM_ZERO
+        span = max(lower, min(far, 0.0)), min(upper, max(far, 0.0))
+    roots = thresholds(subject.over({name: span}), name, *span)
+    return min(roots, key=lambda root: abs(root - value), default=None)
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -42,12 +102,12 @@ class Sensitivity:
     seed: int
 
     def __repr__(self) -> str:
-        return _text.as_text(self._blocks())
+        return as_text(self._blocks())
 
     def _repr_html_(self) -> str:
-        return _text.as_html(self._blocks())
+        return as_html(self._blocks())
 
-    def _blocks(self) -> _text.Blocks:
+    def _blocks(self) -> Blocks:
         return [f"Global sensitivity of {self.output}, from {self.runs:,} runs (seed {self.seed})", self.table]
 
     def plot(self, ax: "Axes | None" = None) -> "Figure":

@@ -4,15 +4,15 @@ Importing this module imports SymPy, which is slow. So it is imported late and b
 """
 
 import operator
-import re
-import unicodedata
 from collections.abc import Callable, Mapping, Sequence
 from math import prod
 
 import casadi as ca
 import sympy as sp
-from sympy.printing.latex import LatexPrinter, greek_letters_set
+from sympy.printing.latex import LatexPrinter
 from sympy.printing.str import StrPrinter
+
+from hivctl.dynamics._notation import latex_name
 
 # Beyond these sizes SymPy takes longer than a user will wait, and gives more than anyone would read.
 _MOST_NODES = 6000
@@ -163,57 +163,3 @@ def write(expression: sp.Basic, latex: bool) -> str:
     # Words would run together in a product.
     has_words = any(name.startswith(r"\mathrm") for name in names.values())
     return _Latex({"symbol_names": names, "mul_symbol": r"\," if has_words else None}).doprint(expression)
-
-
-def latex_name(name: str) -> str:
-    """A letter is set as mathematics, with the rest of the name below it: beta1, etaC, S_H, lambda_S_H or μ_A.
-
-    Names that are words are set as upright text.
-    """
-    head, rest = _head_and_rest(name)
-    if head is None:
-        return name if name.isdecimal() else _upright(name)
-    if not rest:
-        return head
-    if name.startswith("lambda_"):
-        return head + "_{" + latex_name(rest) + "}"
-    below = [latex_name(part) if _head_and_rest(part)[1] == "" else _upright(part) for part in rest.split("_") if part]
-    return head + "_{" + ",".join(below) + "}"
-
-
-def _head_and_rest(name: str) -> tuple[str | None, str]:
-    """The Latin or Greek letter that a name begins with, in LaTeX, and what follows. None if it begins with a word."""
-    if letter := _greek(name[:1]):
-        return letter, name[1:].removeprefix("_")
-    if found := re.fullmatch(r"([A-Za-z][a-z]*)((?:[A-Z\d_].*)?)", name):
-        word, rest = found.groups()
-        if word.lower() in greek_letters_set:
-            return sp.latex(sp.Symbol(word)), rest.removeprefix("_")
-        if len(word) == 1 and not rest[:1].isalpha():
-            return word, rest.removeprefix("_")
-    return None, ""
-
-
-def _greek(character: str) -> str:
-    """The LaTeX for a Greek letter, and "" for anything else."""
-    described = unicodedata.name(unicodedata.normalize("NFKC", character)[0], "") if character else ""
-    found = re.fullmatch(r"GREEK (SMALL|CAPITAL) LETTER (?:FINAL )?(\w+)", described)
-    if not found:
-        return ""
-    letter = found[2].lower().replace("lamda", "lambda")
-    return sp.latex(sp.Symbol(letter if found[1] == "SMALL" else letter.capitalize()))
-
-
-def _upright(word: str) -> str:
-    """Letters outside ASCII are left for the document's own encoding."""
-    if word.isdecimal():
-        return word
-    pieces = []
-    for character in word:
-        if letter := _greek(character):
-            pieces.append("{" + letter + "}")
-        elif not character.isalnum():
-            pieces.append(r"\_")
-        else:
-            pieces.append(character if character.isascii() else r"\text{" + character + "}")
-    return r"\mathrm{" + "".join(pieces) + "}"

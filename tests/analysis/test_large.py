@@ -109,7 +109,7 @@ def test_a_large_model_without_labels_is_summarised_too(chain):
 
 
 def test_long_work_reports_its_progress(chain, capsys, monkeypatch):
-    monkeypatch.setattr("hivctl.analysis._progress.QUIET_SECONDS", 0)
+    monkeypatch.setattr("hivctl.analysis._numerics.QUIET_SECONDS", 0)
     monkeypatch.setattr("sys.stderr.isatty", lambda: True)
     repr(hc.analyze(chain))
     printed = capsys.readouterr()

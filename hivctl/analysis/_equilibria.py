@@ -5,16 +5,15 @@ states positive, treats all orders of magnitude alike, and removes the disease-f
 otherwise attract most starts. Equilibria with empty compartments are sought on each face in turn.
 """
 
+from collections.abc import Callable
+from dataclasses import dataclass
 from functools import cached_property
 
 import casadi as ca
 import numpy as np
 
-from hivctl.analysis._field import VectorField
-from hivctl.analysis._newton import roots
-from hivctl.analysis._progress import with_progress
-from hivctl.analysis._rows import Rows
-from hivctl.analysis._structure import scatter
+from hivctl.analysis._field import VectorField, random_states
+from hivctl.analysis._numerics import Rows, solve, with_progress
 
 _MOST_FACES = 64
 # Each start costs about the cube of the states, so a large model gets fewer, and fewer again on each of many faces.
@@ -23,6 +22,21 @@ _LEAST_STARTS = 4
 _STARTS_TIMES_STATES = 2400
 # Equilibria whose logarithms all agree this closely are one.
 SAME = 1e-5
+
+# Given the unknowns of some rows and the numbers of those rows: their residuals and Jacobians.
+Linearise = Callable[[np.ndarray, np.ndarray], tuple[np.ndarray, np.ndarray]]
+
+_MOST_STEPS = 60
+_LONGEST_STEP = 3.0
+_SHORTEST_RADIUS = 1e-3
+_CONVERGED_STEP = 1e-7
+_CONVERGED_RESIDUAL = 1e-9
+# A root is isolated if the Jacobian's least singular value is above the first. Below the second there is no step.
+_ISOLATED = 1e-13
+_SINGULAR = 1e-15
+# A full singular value decomposition costs ten times an inverse, so larger systems find only their weakest directions.
+_MOST_FOR_DECOMPOSITION = 24
+_WEAK_DIRECTIONS = 4
 
 
 class EquilibriumSearch:
@@ -73,7 +87,7 @@ class EquilibriumSearch:
         """Every isolated equilibrium found, other than the given disease-free one, in order of infection."""
         infected = self.field.infected
         size = self.size(disease_free)
-        faces = [face for face in self.faces(values) if not self.hopeless(face, size, values)]
+        faces = [face for face in self.faces(values) if not self.cannot_balance(face, size, values)]
         count = _STARTS_TIMES_STATES // len(size)
         if count < _MOST_STARTS:
             count //= max(sum(face[infected].any() for face in faces), 1)
@@ -83,7 +97,7 @@ class EquilibriumSearch:
             if face[infected].any():
                 starts = self.starts(size, face, count)
             else:
-                starts = np.log(scatter(3 * size[face], min(count, 8)))
+                starts = np.log(random_states(3 * size[face], min(count, 8)))
             for logs in _distinct(self.polish(starts, face, values)):
                 x = expand(logs, face)
                 if not np.allclose(x, disease_free, rtol=SAME, atol=0):
@@ -93,7 +107,7 @@ class EquilibriumSearch:
     def size(self, disease_free: np.ndarray) -> np.ndarray:
         """A scale for each state: its disease-free value, or else the size of its population."""
         x = np.nan_to_num(disease_free)
-        population = self.field.together @ x
+        population = self.field.same_population @ x
         return np.where(x > 0, x, np.where(population > 0, population, x.sum() or self.field.size))
 
     def elasticities(self, x: np.ndarray, values: np.ndarray) -> np.ndarray:
@@ -125,15 +139,15 @@ class EquilibriumSearch:
         sick = level + rng.normal(size=depletion.shape)
         return (np.log(size) + np.where(self.field.infected, sick, healthy))[:, face]
 
-    def hopeless(self, face: np.ndarray, size: np.ndarray, values: np.ndarray) -> bool:
+    def cannot_balance(self, face: np.ndarray, size: np.ndarray, values: np.ndarray) -> bool:
         """Whether some occupied compartment only ever fills, or only ever drains."""
-        x = scatter(size, 24) * np.logspace(-8, 5, 24)[:, None] * face
+        x = random_states(size, 24) * np.logspace(-8, 5, 24)[:, None] * face
         gains, loses = ((side > 0).any(axis=0) for side in self.field.flux(x, values))
         return bool((gains != loses).any())
 
     def _fill(self, faces: np.ndarray, values: np.ndarray) -> np.ndarray:
         """Each face, with all the compartments that it comes to feed."""
-        x = scatter(self.field.size, 3)[:, None]
+        x = random_states(self.field.size, 3)[:, None]
         while (fed := ~faces & (self.field.flux(x * faces, values)[0] > 0).any(axis=0)).any():
             faces = faces | fed
         return faces
@@ -145,9 +159,9 @@ def _slow_turnover(field: VectorField) -> np.ndarray:
     Only states with a flow that can change sign, such as logistic growth, need it.
     """
     values = field.typical[len(field.typical) // 2]
-    (rates,) = field.compile([field.rates])(scatter(field.size, 24) * np.logspace(-6, 12, 24)[:, None], values)
+    (rates,) = field.compile([field.rates])(random_states(field.size, 24) * np.logspace(-6, 12, 24)[:, None], values)
     turnover = field.flux(field.size, values)[1] / field.size
-    signed = field.moves[:, (rates < 0).any(axis=0)].any(axis=1)
+    signed = field.stoichiometry[:, (rates < 0).any(axis=0)].any(axis=1)
     return 0.1 * signed * np.where(turnover > 0, turnover, turnover[turnover > 0].min(initial=1.0))
 
 
@@ -165,3 +179,78 @@ def expand(logs: np.ndarray, face: np.ndarray) -> np.ndarray:
     x = np.zeros((*logs.shape[:-1], len(face)))
     x[..., face] = np.exp(logs)
     return x
+
+
+@dataclass(frozen=True)
+class _Step:
+    """By row: the step to take, the length of the undamped step, and the Jacobian's least singular value."""
+
+    damped: np.ndarray
+    length: np.ndarray
+    weakest: np.ndarray
+
+
+def roots(linearise: Linearise, starts: np.ndarray) -> np.ndarray:
+    """The root reached from each row of `starts`. A row that reaches no isolated root is infinite."""
+    unknowns = starts.copy()
+    found = np.full(starts.shape, np.inf)
+    live = np.arange(len(starts))
+    radius = np.full(len(starts), _LONGEST_STEP)
+    last = np.zeros(starts.shape)
+    take_step = _step_in_every_direction if starts.shape[1] <= _MOST_FOR_DECOMPOSITION else _step_in_weak_directions
+    with np.errstate(all="ignore"):
+        for _ in range(_MOST_STEPS):
+            residual, jacobian = linearise(unknowns[live], live)
+            finite = np.isfinite(jacobian).all(axis=(1, 2)) & np.isfinite(residual).all(axis=1)
+            live = live[finite]
+            if not live.size:
+                break
+            step = take_step(residual[finite], jacobian[finite], radius[live, None])
+            # A step that undoes the last one shows that both were too long.
+            turned = (step.damped * last[live]).sum(axis=1) < 0
+            radius[live] = np.minimum(radius[live] * np.where(turned, 0.5, 1.3), _LONGEST_STEP)
+            unknowns[live] += step.damped
+            last[live] = step.damped
+            done = (step.length < _CONVERGED_STEP) & (np.abs(residual[finite]).max(axis=1) < _CONVERGED_RESIDUAL)
+            isolated = live[done & (step.weakest > _ISOLATED)]
+            found[isolated] = unknowns[isolated]
+            live = live[~done & (step.weakest > _SINGULAR) & (radius[live] > _SHORTEST_RADIUS)]
+    return found
+
+
+def _step_in_every_direction(residual: np.ndarray, jacobian: np.ndarray, radius: np.ndarray) -> _Step:
+    """Each singular direction is limited on its own, so that a poorly determined one does not hold up the rest."""
+    left, singular, directions = np.linalg.svd(jacobian, full_matrices=False)
+    along = -np.einsum("rij,ri->rj", left, residual) / (singular + 1e-300)
+    return _Step(_limited(along, directions, radius), np.abs(along).max(axis=1), singular[:, -1])
+
+
+def _step_in_weak_directions(residual: np.ndarray, jacobian: np.ndarray, radius: np.ndarray) -> _Step:
+    """The weakest few directions are limited on their own, and the rest together."""
+    count = jacobian.shape[-1]
+    residual = residual[..., None]
+    if jacobian.shape[-2] > count:
+        # Conserved totals add equations. Factorising with the residual as a last column gives the least squares.
+        triangle = np.asarray(np.linalg.qr(np.concatenate([jacobian, residual], axis=-1), mode="r"))[:, :count]
+        jacobian = triangle[..., :count]
+        residual = triangle[..., count:]
+    inverse = np.nan_to_num(solve(jacobian, np.broadcast_to(np.eye(count), jacobian.shape))).clip(-1e30, 1e30)
+    newton = -(inverse @ residual)[..., 0]
+    # Subspace iteration: the directions that the inverse stretches most are the weakest.
+    weak = np.random.default_rng(0).normal(size=(count, _WEAK_DIRECTIONS))
+    for _ in range(2):
+        weak = np.linalg.qr(inverse @ (inverse.mT @ weak)).Q
+    along = np.einsum("rij,ri->rj", weak, newton)
+    rest = newton - np.einsum("rij,rj->ri", weak, along)
+    rest *= np.minimum(1, radius / (np.abs(rest).max(axis=1, keepdims=True) + 1e-300))
+    # Where the Jacobian is exactly singular, `solve` gives a pseudo-inverse, which fails to invert it.
+    probe = np.linspace(1, 2, count)[:, None]
+    inverts = np.abs(inverse @ (jacobian @ probe) - probe).max(axis=(1, 2)) < 0.01
+    weakest = np.where(inverts, 1 / np.linalg.norm(inverse.mT @ weak[..., :1], axis=(1, 2)), 0)
+    return _Step(_limited(along, weak.mT, radius) + rest, np.abs(newton).max(axis=1), weakest)
+
+
+def _limited(along: np.ndarray, directions: np.ndarray, radius: np.ndarray) -> np.ndarray:
+    """The sum of the steps along some directions, none of which may move an unknown further than the radius."""
+    limit = radius / np.abs(directions).max(axis=2, initial=0)
+    return np.einsum("rj,rji->ri", along.clip(-limit, limit), directions)

@@ -1,4 +1,4 @@
-"""One equilibrium and its local stability."""
+"""Local stability: eigenvalues, the Routh-Hurwitz conditions, the centre manifold and invasion by other strains."""
 
 from dataclasses import dataclass
 from fractions import Fraction
@@ -9,10 +9,10 @@ import casadi as ca
 import numpy as np
 import pandas as pd
 
+from hivctl.analysis._display import MOST_LISTED, listed
 from hivctl.analysis._field import VectorField
-from hivctl.analysis._reproduction import Reproduction
-from hivctl.analysis._rows import TRACE, over_rows, pick, solve, without_trace
-from hivctl.analysis._strata import MOST_LISTED, listed
+from hivctl.analysis._numerics import TRACE, over_rows, pick, solve, strong_components, without_trace
+from hivctl.analysis._reproduction import Reproduction, Strain, block_radius
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -133,21 +133,55 @@ def centre_manifold(reproduction: Reproduction, values: np.ndarray) -> tuple[flo
     """
     field = reproduction.field
     carriers = reproduction.carriers
-    mode = reproduction.mode(values[None])
-    jacobian, eigenvalues = spectrum(field, mode.x[0], values)
+    pair = reproduction.eigenpair(values[None])
+    jacobian, eigenvalues = spectrum(field, pair.x[0], values)
     if reproduction.disease_free.is_family or (eigenvalues == 0).sum() > 1:
         return None
     right = np.zeros(len(field.states))
     others = np.setdiff1d(np.arange(len(field.states)), carriers)
-    right[carriers] = mode.right[0]
+    right[carriers] = pair.right[0]
     rows = np.vstack([jacobian[others], field.laws.weights])
     size = np.abs(rows[:, others]).max(axis=1, keepdims=True, initial=1e-300)
     rows = rows / size
     q, r = np.linalg.qr(rows[:, others])
     right[others] = -solve(r, q.T @ (rows @ right)[:, None])[:, 0]
-    overlap = mode.left[0] @ mode.right[0]
-    curvature = ca.dot(ca.SX(ca.DM(mode.left[0] / overlap)), pick(field.rhs, carriers))
+    overlap = pair.left[0] @ pair.right[0]
+    curvature = ca.dot(ca.SX(ca.DM(pair.left[0] / overlap)), pick(field.rhs, carriers))
     for _ in range(2):
         curvature = ca.jtimes(curvature, field.x, ca.SX(ca.DM(right)))
-    (a,) = field.compile([curvature])(reproduction.seeded(mode.x[0]), values)
-    return float(a[0]), reproduction.gradient(mode, values[None])[0] / overlap
+    (a,) = field.compile([curvature])(reproduction.seeded(pair.x[0]), values)
+    return float(a[0]), reproduction.gradient(pair, values[None])[0] / overlap
+
+
+def invasion_numbers(reproduction: Reproduction, strains: list[Strain], equilibria: list[Equilibrium]) -> pd.DataFrame:
+    """A row for each strain at each endemic equilibrium from which it is absent."""
+    field = reproduction.field
+    records = []
+    for equilibrium in equilibria:
+        x = np.array([equilibrium.state[name] for name in field.states])
+        invaders = [strain for strain in strains if not x[strain.states].any()]
+        residents = [strain.name for strain in strains if x[strain.states].any()]
+        if not invaders or not residents:
+            continue
+        absent = np.flatnonzero(field.infected & (x == 0))
+        new = _new_infections(reproduction, absent, x)
+        growth = equilibrium.jacobian.to_numpy()[np.ix_(absent, absent)]
+        # The Jacobian is block triangular, so any other unstable direction lies among the residents.
+        stable = (equilibrium.eigenvalues.real > 0).sum() <= (np.linalg.eigvals(growth).real > 0).sum()
+        blocks = strong_components((new != 0) | (growth != 0))
+        for invader in invaders:
+            # Beside a resident, an invader also spreads through compartments of people who have both.
+            rows = np.concatenate([block for block in blocks if np.isin(absent[block], invader.states).any()])
+            number = block_radius(new, new - growth, rows)
+            records.append((invader.name, " and ".join(residents), number, equilibrium.prevalence, bool(stable)))
+    return pd.DataFrame(records, columns=["invader", "resident", "number", "resident_prevalence", "resident_stable"])
+
+
+def _new_infections(reproduction: Reproduction, absent: np.ndarray, x: np.ndarray) -> np.ndarray:
+    """F over the absent compartments. One who has the invader and catches the resident is no new case of it."""
+    field = reproduction.field
+    from_outside = ~(field.stoichiometry[absent] < 0).any(axis=0)
+    arrivals = ca.sparsify(ca.DM((reproduction.arrivals[absent] & from_outside).astype(float))) @ field.rates
+    evaluate = field.compile(matrices=[ca.jacobian(arrivals, pick(field.x, absent))])
+    (new,) = evaluate(reproduction.seeded(x), field.values[0])
+    return without_trace(new)

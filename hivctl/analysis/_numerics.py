@@ -1,11 +1,16 @@
-"""CasADi expressions and linear algebra over many rows at once, with nothing to compile first."""
+"""Evaluation and linear algebra over many rows of values at once, on one thread, with progress."""
 
-from collections.abc import Callable, Sequence
+import threading
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import ExitStack, contextmanager
 from functools import cache
+from typing import TypeVar
 
 import casadi as ca
 import numpy as np
+from threadpoolctl import ThreadpoolController
 
+from hivctl.base import reporter
 from hivctl.kernel import vectorize
 
 Rows = Callable[..., list[np.ndarray]]
@@ -16,6 +21,17 @@ TRACE = 1e-100
 _KERNEL_ROWS = 4000
 # Numbers in one stack of matrices: 16 MB.
 _MOST_ELEMENTS = 2_000_000
+
+_controller = cache(ThreadpoolController)
+_lock = threading.Lock()
+# The limit holds for the whole process, so the first to enter sets it and the last to leave lifts it.
+_limit = ExitStack()
+_users = 0
+
+# Work that is over sooner than this says nothing.
+QUIET_SECONDS = 2
+
+Item = TypeVar("Item")
 
 
 def over_rows(symbols: Sequence[ca.SX], vectors: Sequence[ca.SX] = (), matrices: Sequence[ca.SX] = ()) -> Rows:
@@ -100,7 +116,7 @@ def least_squares(matrix: np.ndarray, right: np.ndarray) -> np.ndarray:
     return solve(r, q.mT @ right[..., None])[..., 0]
 
 
-def reach(links: np.ndarray) -> np.ndarray:
+def reachable(links: np.ndarray) -> np.ndarray:
     """Whether i leads to j in any number of steps, none included, given whether it does in one."""
     closure = links.astype(bool) | np.eye(len(links), dtype=bool)
     for _ in range(len(links).bit_length()):
@@ -108,9 +124,9 @@ def reach(links: np.ndarray) -> np.ndarray:
     return closure
 
 
-def cycles(links: np.ndarray) -> list[np.ndarray]:
+def strong_components(links: np.ndarray) -> list[np.ndarray]:
     """The largest sets of indices in which each leads to every other, in order of their first members."""
-    leads = reach(links)
+    leads = reachable(links)
     members = {tuple(np.flatnonzero(row)) for row in leads & leads.T}
     return [np.array(indices) for indices in sorted(members)]
 
@@ -118,3 +134,28 @@ def cycles(links: np.ndarray) -> list[np.ndarray]:
 def pattern(matrix: ca.SX) -> np.ndarray:
     """Where a matrix of expressions can differ from zero."""
     return ca.DM(ca.sparsify(matrix).sparsity(), 1).full().astype(bool).reshape(matrix.shape)
+
+
+@contextmanager
+def one_thread() -> Iterator[None]:
+    """For a block or, as a decorator, for a function."""
+    global _users
+    with _lock:
+        if not _users:
+            _limit.enter_context(_controller().limit(limits=1, user_api="blas"))
+        _users += 1
+    try:
+        yield
+    finally:
+        with _lock:
+            _users -= 1
+            if not _users:
+                _limit.close()
+
+
+def with_progress(task: str, items: Sequence[Item]) -> Iterator[Item]:
+    """The items, while a terminal or a notebook shows the share of them that is done."""
+    with reporter(None, QUIET_SECONDS) as say:
+        for done, item in enumerate(items):
+            say(f"{task}: {done / len(items):.0%} done")
+            yield item

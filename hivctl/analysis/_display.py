@@ -1,14 +1,37 @@
-"""Many compartments in few words: gathered by stage and by label, as summaries of large models show them."""
+"""Results as a reader sees them: paragraphs and tables, with many compartments gathered by stage and label."""
 
+import html
+import textwrap
 from collections.abc import Iterable, Sequence
 
 import pandas as pd
 
+from hivctl.base import number
 from hivctl.dynamics import Model
+
+Blocks = list[str | pd.DataFrame]
+
+_WIDTH = 100
 
 # With more compartments than this, a reader is better served by totals.
 MOST_LISTED = 16
 _MOST_NAMED = 3
+
+
+def as_text(blocks: Blocks) -> str:
+    """For a terminal."""
+    return "\n\n".join(
+        textwrap.fill(block, _WIDTH) if isinstance(block, str) else block.to_string(float_format=number, na_rep="-")
+        for block in blocks
+    )
+
+
+def as_html(blocks: Blocks) -> str:
+    """For a notebook."""
+    return "".join(
+        f"<p>{html.escape(block)}</p>" if isinstance(block, str) else block.to_html(float_format=number, na_rep="-")
+        for block in blocks
+    )
 
 
 def is_large(model: Model) -> bool:
@@ -65,3 +88,11 @@ def short_names(model: Model, sets: Sequence[Sequence[str]]) -> list[str]:
         else:
             names.append(listed(members, between=" + "))
     return names
+
+
+def typical_stratum(model: Model) -> dict[str, str]:
+    """The labels of the one stratum whose equations stand for those of a large model. Empty for a small one."""
+    if not is_large(model):
+        return {}
+    first = next((flow.target for flow in model.flows if flow.infection), None) or next(iter(model.compartments))
+    return dict(model.compartments[first].labels)
