@@ -75,7 +75,7 @@ def _block_rows(data: CountryData, outputs: Collection[str]) -> pd.DataFrame:
 
 def _labelled_rows(data: CountryData, model: Model) -> pd.DataFrame:
     rows = data.labelled.assign(time=data.labelled["year"] + data.labelled["offset"])
-    rows = rows[rows["measure"].isin(INDICATORS) & (rows["time"] >= FIRST_YEAR)]
+    rows = rows[rows["measure"].isin(INDICATORS) & (rows["time"] >= FIRST_YEAR) & ~rows["superseded"]]
     of_everyone = rows["group"] == ALL
     rows = rows[np.where(of_everyone, rows["measure"] != "population", rows["measure"].isin(_OF_KEY_POPULATIONS))]
     rows = _with_errors(_in_model_terms(rows, model))

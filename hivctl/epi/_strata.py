@@ -16,10 +16,15 @@ _YOUNGEST_END = 44
 
 
 class Group(NamedTuple):
-    """A key population. `headings` are the patterns that name it, each with the sex that those words imply."""
+    """A key population. `headings` are the patterns that name it, each with the sex that those words imply.
+
+    `sex` is that of the people whom a model means by it. Nobody surveys some groups, which are `known_by` another.
+    """
 
     label: str
     headings: dict[str, str]
+    sex: str = ""
+    known_by: str = ""
 
 
 # The first group to match a heading takes its words, so clients come before sex workers.
@@ -27,10 +32,13 @@ KEY_POPULATIONS = {
     "clients": Group(
         "sex workers' clients",
         {r"\bclients? of (female )?(sex ?workers?|f?sws?)\b|(?<=among )clients\b(?! [a-z])": ""},
+        sex="male",
+        known_by="sex_workers",
     ),
     "msm": Group(
         "men who have sex with men",
         {r"\b(gay men and other )?men who have sex with men\b|\bmsm\b|\bhsh\b": "male"},
+        sex="male",
     ),
     "sex_workers": Group(
         "sex workers",
@@ -38,6 +46,7 @@ KEY_POPULATIONS = {
             r"\bfsws?\b|\b(professionnelles|travailleuses) d[ue] sexe\b|\btrabajadoras sexuales\b": "female",
             r"\bsex ?workers?\b|\bsws?\b|\b(professionnels|travailleurs) d[ue] sexe\b": "",
         },
+        sex="female",
     ),
     "pwid": Group(
         "people who inject drugs",

@@ -1,19 +1,24 @@
-"""Merging layers of figures into what is known of one place."""
+"""Merging sources into what is known of a country or a region. A better source's series replace their like."""
 
 from dataclasses import dataclass, field
+from typing import NamedTuple
 
+import numpy as np
 import pandas as pd
 
-from hivctl.readers._country import TABLE_TYPES, CountryData
+from hivctl.epi import PRIME_AGES, SEXES, indicator_names, is_adult
+from hivctl.readers._country import LABELLED_TYPES, CountryData, with_headlines
 from hivctl.readers._demography import Demography, un_demography
 from hivctl.readers._meaning import mentioned_measure
 from hivctl.readers._places import Place
 from hivctl.readers._population import demography_notes, find_demography, has_bands, population_rows
-from hivctl.readers._rows import DESIGN_EFFECT, INDICATORS, MODEL_AGES, age_note, complete, is_demographic
-from hivctl.readers._select import cannot_use, holdings
+from hivctl.readers._rows import DESIGN_EFFECT, INTERVAL_ERRORS, age_note, is_demographic
+from hivctl.readers._select import holdings
 from hivctl.readers._series import Choice, choose, surveys
-from hivctl.readers._strata import choose_labelled
 
+_LABELS = ["measure", "sex", "ages", "group"]
+# Successive rounds of estimates commonly differ by up to this factor (assumed).
+_SAME_EPIDEMIC = 1.1
 # A plan looks this far past the data unless told otherwise.
 _PLAN_YEARS = 20
 # A series that is this many times the published one is more likely in another unit than a new finding.
@@ -41,10 +46,20 @@ class Layers:
         self.published.insert(0, rows)
         self.with_strata.insert(0, pd.concat([rows, strata], ignore_index=True))
 
-    def has(self, *measures: str) -> bool:
-        """Whether any of these is known for the general population."""
-        layers = self.own + self.with_strata
-        return any((rows["measure"].isin(measures) & (rows["group"] == "all")).any() for rows in layers)
+    def has_epidemic(self, *further: str) -> bool:
+        """Whether anything tells of the epidemic's size, such as anyone's prevalence, or a `further` measure."""
+        telling = ["prevalence", "plhiv", "new_diagnoses", *further]
+        return any(rows["measure"].isin(telling).any() for rows in self.own + self.with_strata)
+
+
+class Slot(NamedTuple):
+    """The series that stand in for each other, so that a better source's replaces a lesser one's."""
+
+    measure: str
+    sex: str
+    ages: str
+    group: str
+    survey: bool
 
 
 def merge(layers: Layers) -> CountryData | None:
@@ -52,53 +67,120 @@ def merge(layers: Layers) -> CountryData | None:
     place = layers.place
     counted = layers.own if un_demography(place.iso3) else layers.own + layers.published
     demography = find_demography(place.iso3, place.parent, counted)
-    chosen = _indicators(layers.own + layers.published + _population_behind(layers, demography))
+    chosen = _headlines(layers.own + layers.published + _population_behind(layers, demography))
     if "population" not in chosen:
         return None
     people = chosen["population"].table.sort_values("year")
     if demography and len(people) > 1 and any(map(has_bands, layers.own)):
         people = _continued(people, demography)
-    table = _table([choice.table for name, choice in chosen.items() if name != "population"])
-    notes = [note for choice in chosen.values() for note in choice.notes]
-    notes += _replaced(layers, "indicator", {name: choice.source for name, choice in chosen.items()})
-    notes += _only_for_strata(layers)
-    notes += [_age_note(table), _trend_note(people["year"], table["year"])]
-    labelled, labelled_notes = choose_labelled(layers.own + layers.with_strata)
-    first_sources = dict(labelled[labelled["group"] == "all"].groupby("measure")["source"].first())
-    labelled_notes += demography_notes(layers.own)
-    labelled_notes += _replaced(layers, "measure", first_sources)
-    labelled_notes += [note for name, choice in chosen.items() for note in choice.doubts]
+    labelled, notes = _labelled(layers.own + layers.with_strata)
+    headlines = pd.concat((choice.table for choice in chosen.values()), ignore_index=True)
+    headlines = headlines[~is_demographic(headlines)]
+    labelled = with_headlines(labelled, headlines.assign(sample_size=_effective_sizes(headlines)))
+    notes += [note for choice in chosen.values() for note in (*choice.notes, *choice.doubts)]
+    notes += [*demography_notes(layers.own), *_replaced(layers, labelled)]
+    notes.append(_trend_note(people["year"], headlines["year"]))
     return CountryData(
         name=place.name,
         iso3=place.iso3 or None,
-        table=table,
+        labelled=labelled,
         population_years=tuple(people["year"]),
         population_values=tuple(people["value"]),
         sources={name: choice.source for name, choice in chosen.items()},
-        notes=_distinct(layers.notes + notes + [note for choice in chosen.values() for note in choice.doubts]),
-        labelled=labelled,
-        labelled_notes=_distinct(layers.notes + labelled_notes),
+        notes=tuple(dict.fromkeys(filter(None, layers.notes + notes))),
         demography=demography,
         parent=place.parent or None,
-        table_fault=_table_fault(layers),
     )
 
 
-def _table_fault(layers: Layers) -> str:
-    """Files that give nothing to a model without strata are a mistake if that is the model, and not passed over."""
-    if not layers.own:
-        return ""
-    own = pd.concat(layers.own, ignore_index=True)
-    if (own["indicator"].isin(INDICATORS) | is_demographic(own)).any():
-        return ""
-    return cannot_use(own, ", ".join(own["source"].unique()), "a fit without sexes, ages and groups")
+def _labelled(layers: list[pd.DataFrame]) -> tuple[pd.DataFrame, list[str]]:
+    """Each series from the first layer that has its like, and the notes on them."""
+    tables: list[pd.DataFrame] = []
+    notes: list[str] = []
+    taken: set[Slot] = set()
+    for rows in layers:
+        offered, cautions = _one_layer(rows[(rows["measure"] != "") & ~is_demographic(rows)])
+        if offered.empty:
+            continue
+        slots = [_slot(*label) for label in offered[[*_LABELS, "survey"]].itertuples(index=False)]
+        wanted = np.array([slot not in taken for slot in slots])
+        if tables and (ratio := _size_ratio(tables[0], offered)):
+            clashing = wanted & _follows_size(offered)
+            if clashing.any():
+                notes.append(_size_note(tables[0], offered[clashing], ratio))
+            wanted &= ~clashing
+        tables.append(offered[wanted])
+        notes += [note for label, note in cautions if _slot(*label) not in taken]
+        taken.update(slots)
+        if {Slot("plhiv", sex, "adults", "all", survey=False) for sex in SEXES} <= taken:
+            taken.add(Slot("women_share", "all", "adults", "all", survey=False))
+    table = pd.concat(tables) if tables else pd.DataFrame(columns=list(LABELLED_TYPES))
+    return table.sort_values([*_LABELS, "survey", "year"], kind="stable", ignore_index=True), notes
+
+
+def _one_layer(rows: pd.DataFrame) -> tuple[pd.DataFrame, list[tuple[tuple, str]]]:
+    """A layer's best series for each set of labels and all its surveys, with the notes on each."""
+    tables = []
+    notes = []
+    for label, series in rows.groupby([*_LABELS, "survey"], sort=False):
+        surveyed = label[-1]
+        choice = surveys(series) if surveyed else choose(series)
+        tables.append(choice.table)
+        notes += [(label, note) for note in choice.notes]
+    if not tables:
+        return rows, notes
+    table = pd.concat(tables, ignore_index=True)
+    return table.assign(sample_size=_effective_sizes(table)), notes
+
+
+def _slot(measure: str, sex: str, ages: str, group: str, survey: bool) -> Slot:
+    if group != "all" or measure == "circumcision":
+        return Slot(measure, "", "", group, survey=False)
+    return Slot(measure, sex, "adults" if is_adult(ages) else ages, group, survey)
+
+
+def _effective_sizes(table: pd.DataFrame) -> pd.Series:
+    """From the people tested, or failing that from the width of a survey's interval."""
+    sizes = table["sample_size"].where(table["effective"], table["sample_size"] / DESIGN_EFFECT)
+    share = table["value"]
+    # A lower bound of zero may have been cut off there.
+    half_width = ((table["upper"] - table["lower"]) / 2).where(table["lower"] > 0, table["upper"] - share)
+    implied = share * (1 - share) * (INTERVAL_ERRORS / half_width) ** 2
+    return sizes.fillna(implied.where(table["survey"] & (implied > 0) & np.isfinite(implied)))
+
+
+def _follows_size(table: pd.DataFrame) -> np.ndarray:
+    of_size = table["measure"].isin(indicator_names(lambda one: one.of_size))
+    return (of_size & (table["group"] == "all") & ~table["survey"]).to_numpy()
+
+
+def _size_ratio(preferred: pd.DataFrame, other: pd.DataFrame) -> float | None:
+    """How many times larger the preferred source makes the epidemic, or None if the two agree."""
+    sides = []
+    for table in (preferred, other):
+        exact = table["measure"].isin(["prevalence", "plhiv"]) & (table["censored"] == "") & (table["value"] > 0)
+        adults = table[_follows_size(table) & exact & table["ages"].map(is_adult)]
+        sides.append(adults.assign(ages=adults["ages"].replace("", "15-49")))
+    shared = sides[0].merge(sides[1], on=[*_LABELS, "year"])
+    if shared.empty:
+        return None
+    ratio = float((shared["value_x"] / shared["value_y"]).median())
+    return None if 1 / _SAME_EPIDEMIC <= ratio <= _SAME_EPIDEMIC else ratio
+
+
+def _size_note(preferred: pd.DataFrame, dropped: pd.DataFrame, ratio: float) -> str:
+    sources = ", ".join(preferred["source"][_follows_size(preferred)].unique())
+    return (
+        f"The epidemic in {sources} is {ratio:.2f} times the size of the published one, so the published "
+        f"{', '.join(dropped['measure'].unique())} would contradict it, and are not used."
+    )
 
 
 def _population_behind(layers: Layers, demography: Demography | None) -> list[pd.DataFrame]:
     """The last resort for the population aged 15-49, or else what the user's own is compared with."""
 
     def gives_it(group: list[pd.DataFrame]) -> bool:
-        return any(((rows["indicator"] == "population") & rows["ages"].isin(["", MODEL_AGES])).any() for rows in group)
+        return any(((rows["indicator"] == "population") & rows["ages"].isin(["", PRIME_AGES])).any() for rows in group)
 
     if gives_it(layers.published):
         return []
@@ -113,10 +195,10 @@ def _continued(people: pd.DataFrame, demography: Demography) -> pd.DataFrame:
     return pd.concat([people, outside]).sort_values("year")
 
 
-def _indicators(layers: list[pd.DataFrame]) -> dict[str, Choice]:
-    """One series for each indicator. Surveys add to the estimates."""
+def _headlines(layers: list[pd.DataFrame]) -> dict[str, Choice]:
+    """The series that best stands for ages 15-49, of each headline indicator. Surveys add to the estimates."""
     chosen: dict[str, Choice] = {}
-    for indicator in INDICATORS:
+    for indicator in indicator_names(lambda one: one.headline):
         offers = [rows[(rows["indicator"] == indicator) & ~rows["survey"]] for rows in layers]
         if offers := [rows for rows in offers if len(rows)]:
             chosen[indicator] = _population(offers) if indicator == "population" else choose(offers[0])
@@ -129,30 +211,21 @@ def _indicators(layers: list[pd.DataFrame]) -> dict[str, Choice]:
     return chosen
 
 
-def _table(series: list[pd.DataFrame]) -> pd.DataFrame:
-    """`CountryData.table`, whose sample sizes are people tested."""
-    if not series:
-        return complete([]).assign(resolution=0.0)[list(TABLE_TYPES)].astype(TABLE_TYPES)
-    table = pd.concat((one.sort_values("year") for one in series), ignore_index=True)
-    tested = table["sample_size"].mask(table["effective"], table["sample_size"] * DESIGN_EFFECT)
-    return table.assign(sample_size=tested)[list(TABLE_TYPES)].astype(TABLE_TYPES)
-
-
 def _population(offers: list[pd.DataFrame]) -> Choice:
     """Every count and cost scales with this, so the right ages matter more than whose series it is."""
     choices = [choose(rows) for rows in offers]
     first = choices[0]
     ages = first.table["ages"].iloc[-1]
-    right = next((choice for choice in choices[1:] if choice.table["ages"].iloc[-1] == MODEL_AGES), None)
-    if right and ages not in ("", MODEL_AGES):
+    right = next((choice for choice in choices[1:] if choice.table["ages"].iloc[-1] == PRIME_AGES), None)
+    if right and ages not in ("", PRIME_AGES):
         scaled = right.source.startswith(first.table["source"].iloc[-1])
-        outcome = "so an age structure is scaled to it" if scaled else "and is not used"
-        right.notes.append(f"The population in {first.source} is not that of ages {MODEL_AGES}, {outcome}.")
+        outcome = "so an age structure is scaled to it" if scaled else "and is not used by a model without ages"
+        right.notes.append(f"The population in {first.source} is not that of ages {PRIME_AGES}, {outcome}.")
         return right
-    if ages != MODEL_AGES:
+    if ages != PRIME_AGES:
         first.doubts.append(
             f"{age_note('population', ages)} The population in {first.source} is taken as that of ages "
-            f"{MODEL_AGES}. If it counts others too, numbers of people and costs are too large.".lstrip()
+            f"{PRIME_AGES}. If it counts others too, numbers of people and costs are too large.".lstrip()
         )
     return first
 
@@ -166,16 +239,14 @@ def _implausible(indicator: str, choice: Choice, published: pd.DataFrame) -> str
     return f"The {indicator} in {choice.source} is {ratio:.2g} times the published one. Check its unit and its ages."
 
 
-def _replaced(layers: Layers, column: str, sources: dict[str, str]) -> list[str]:
-    """A warning for each of the user's series that goes unused while a published one is fitted in its place.
-
-    `column` is "indicator" or "measure": whichever the model finds its series by.
-    """
+def _replaced(layers: Layers, labelled: pd.DataFrame) -> list[str]:
+    """A warning for each of the user's series that goes unused while a published one is fitted in its place."""
     if not layers.own and not layers.unread:
         return []
     rows = pd.concat(layers.own + layers.unread, ignore_index=True)
     rows = rows[(rows["group"] == "all") | (rows["measure"] != "population")]
-    used = set(rows[column][rows["fault"] == ""])
+    sources = dict(labelled[labelled["group"] == "all"].groupby("measure")["source"].first())
+    used = set(rows["measure"][rows["fault"] == ""])
     mentioned = {label: mentioned_measure(label) for label in rows["indicator"].unique()}
     about = rows["measure"].mask(rows["measure"] == "", rows["indicator"].map(mentioned))
     notes = []
@@ -189,33 +260,9 @@ def _replaced(layers: Layers, column: str, sources: dict[str, str]) -> list[str]
     return notes
 
 
-def _only_for_strata(layers: Layers) -> list[str]:
-    """A warning for each of the user's files that a model without strata takes nothing from."""
-    notes = []
-    for rows in layers.own:
-        useful = rows["indicator"].isin(INDICATORS) | is_demographic(rows)
-        for source, any_useful in useful.groupby(rows["source"], sort=False).any().items():
-            if not any_useful:
-                notes.append(
-                    f"{source} is not used, as only a model with strata, such as national, can fit its series."
-                )
-    return notes
-
-
-def _distinct(notes: list[str]) -> tuple[str, ...]:
-    return tuple(dict.fromkeys(filter(None, notes)))
-
-
-def _age_note(table: pd.DataFrame) -> str:
-    names = table["indicator"].mask(table["survey"], "surveys")
-    other = [(name, ages) for name, ages in zip(names, table["ages"], strict=True) if ages not in ("", MODEL_AGES)]
-    listed = ", ".join(f"{name} ({'all ages' if ages == 'all' else ages})" for name, ages in dict.fromkeys(other))
-    return f"The model is for ages {MODEL_AGES}, and these figures are for other ages: {listed}." if other else ""
-
-
 def _trend_note(known: pd.Series, observed: pd.Series) -> str:
     if len(known) == 1:
-        return "The population is known for one year only, and is held constant."
+        return "The population is known for one year only, and is held constant in a model without ages."
     gaps = []
     if known.min() > observed.min():
         gaps.append(f"before {known.min():g}")

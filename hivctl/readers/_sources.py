@@ -71,9 +71,12 @@ class Sources:
             raise InputError(f"No country has prevalence in {self._names()}. Name the countries that you want.")
         return sorted(find_place(code).name for code in codes)
 
-    def country(self, name: str) -> CountryData:
-        """The data for a country, by name or ISO code, or for a region by its name."""
-        return self._merged(self._gather(name))
+    def country(self, name: str, *, needs_figures: bool = True) -> CountryData:
+        """The data for a country, by name or ISO code, or for a region by its name.
+
+        A caller with series of its own may do with the population alone, and then `needs_figures` is False.
+        """
+        return self._merged(self._gather(name, needs_figures=needs_figures))
 
     def regions(self, country: str) -> list[str]:
         """The names of a country's regions in the files, in alphabetical order."""
@@ -100,6 +103,8 @@ class Sources:
             spellings = [one for one in rows["region"].unique() if region_key(one) == region_key(name)]
             if spellings:
                 _add_file(layers, file, rows[rows["region"].isin(spellings)])
+        if not layers.has_epidemic("on_art"):
+            raise self._lacking(layers.place, "prevalence")
         return self._merged(_with_own_joined(layers))
 
     def nation(self, name: str) -> CountryData:
@@ -113,7 +118,7 @@ class Sources:
         published = Layers(place)
         if not own:
             self._add_published(published)
-        return own or published.has("prevalence")
+        return own or published.has_epidemic()
 
     def check_known(self, name: str) -> None:
         """Refuse a name that is not a country's."""
@@ -127,7 +132,7 @@ class Sources:
         rows = only_indicator(rows, self._indicator) if self._indicator else rows
         return in_order(rows), list(rows["source"].unique())
 
-    def _gather(self, name: str, *, beside_regions: bool = False) -> Layers:
+    def _gather(self, name: str, *, beside_regions: bool = False, needs_figures: bool = True) -> Layers:
         place = asked_place(name)
         layers = Layers(place)
         files = self._files
@@ -142,24 +147,22 @@ class Sources:
                     f"{file} is taken to be for the whole of {place.name}, but its name mentions {part}."
                 )
             _add_file(layers, file, chosen)
-        if not place.name or not (layers.own or place.iso3):
+        if not place.name or not (layers.own or place.iso3 or (self._population and not needs_figures)):
             raise self._unknown(str(name))
         if files and not layers.own:
             raise self._uncovered(layers)
         layers = _with_own_joined(layers)
-        if not place.iso3 and len(named := layers.own[0].query("country != ''")):
+        if not place.iso3 and layers.own and len(named := layers.own[0].query("country != ''")):
             first = named.iloc[0]
             layers.place = Place(first["country"], region=first["region"], parent=first["parent"])
         if self._population:
             layers.own.insert(0, constant_population(self._population))
         self._add_published(layers)
-        if not layers.has("prevalence", "plhiv"):
+        if needs_figures and not layers.has_epidemic():
             raise self._lacking(layers.place, "prevalence")
         return layers
 
     def _merged(self, layers: Layers) -> CountryData:
-        if not layers.has("prevalence", "plhiv", "on_art"):
-            raise self._lacking(layers.place, "prevalence")
         data = merge(layers)
         if data is None:
             raise self._lacking(layers.place, "population")
@@ -245,6 +248,8 @@ def _add_file(layers: Layers, name: str, rows: pd.DataFrame) -> None:
     strange = unread[unread["indicator"].isin(list(filter(_is_strange, unread["indicator"].unique())))]
     if len(strange):
         layers.notes.append(f"Not recognised in {name}, and not used: {holdings(strange)}.")
+    if len(others := unread[(unread["fault"] == "") & ~unread.index.isin(strange.index)]):
+        layers.notes.append(f"Not used from {name}, as no model has these people or indicators: {holdings(others)}.")
 
 
 def _without_faults(rows: pd.DataFrame, layers: Layers) -> pd.DataFrame:

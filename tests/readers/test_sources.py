@@ -87,7 +87,6 @@ def test_the_nearest_ages_win_and_earlier_years_are_filled(write):
     assert series(place, "incidence") == {2010: 0.0032}
     assert place.population([1990, 2005, 2020]) == pytest.approx([25, 200, 1600])
     assert any("after 2010, so its trend is extended" in note for note in place.notes)
-    assert any("art_coverage (15+)" in note for note in place.notes)
 
 
 @pytest.mark.filterwarnings("ignore::hivctl.HivctlWarning")
@@ -101,7 +100,7 @@ def test_frames_and_storage_change_nothing(write):
     with pytest.raises(hc.InputError, match="Upgrade"):
         CountryData.from_dict(stored | {"format_version": 99})
     with pytest.raises(hc.InputError, match="damaged"):
-        CountryData.from_dict(stored | {"table": {}})
+        CountryData.from_dict(stored | {"labelled": {}})
 
 
 def test_surveys_add_to_the_estimates(write):
