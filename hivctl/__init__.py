@@ -36,8 +36,8 @@ if TYPE_CHECKING:
     from hivctl.planning.regions import fit_regions as fit_regions
     from hivctl.planning.regions import plan_regions as plan_regions
     from hivctl.readers import read_data as read_data
-    from hivctl.report import load as load
-    from hivctl.report import save as save
+    from hivctl.study import load as load
+    from hivctl.study import save as save
 
 __version__ = "0.2.0"
 
@@ -52,7 +52,7 @@ _EXPORTS = {
     "hivctl.country": ["compare", "fit_country"],
     "hivctl.planning.plan": ["Programme", "plan"],
     "hivctl.planning.regions": ["fit_regions", "plan_regions"],
-    "hivctl.report": ["load", "save"],
+    "hivctl.study": ["load", "save"],
 }
 _HOMES = {name: home for home, names in _EXPORTS.items() for name in names}
 __all__ = sorted(_HOMES)

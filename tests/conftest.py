@@ -54,7 +54,7 @@ def national_plan(main_job):
 def no_spare_core():
     """pytest's workers fill the cores, so no command starts a second process for its report. The main job does."""
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr("hivctl.report._helper.cores", lambda: 1)
+        patch.setattr("hivctl.study._run.cores", lambda: 1)
         yield
 
 

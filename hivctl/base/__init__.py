@@ -1,33 +1,65 @@
-"""What every layer shares: errors, limits, safe files and the look of figures. Cheap to import."""
+"""What every layer shares: errors, safe files, results, jobs and the look of figures. Cheap to import."""
 
-from hivctl.base._errors import HivctlWarning, InputError, SolverError, unknown, warn
+from hivctl.base._errors import (
+    LIMITS,
+    HivctlWarning,
+    InputError,
+    SolverError,
+    check_count,
+    check_number,
+    check_seed,
+    unknown,
+    warn,
+)
 from hivctl.base._figures import COLOURS, FigureOptions, Panels, figure, literal, panels, wrapped
-from hivctl.base._files import folder_name, write_csv, write_file, write_json
-from hivctl.base._folders import check_folder, claim_folder, recover_folder, write_folder
-from hivctl.base._formats import Format, parse_json, reading, unchanged
-from hivctl.base._jobs import run_jobs
-from hivctl.base._json import plain
-from hivctl.base._limits import LIMITS, check_count, check_number, check_seed, collect_rarely, cores
-from hivctl.base._manifest import SUMMARY, SUMMARY_FORMAT, check_files, mixture, write_summary
+from hivctl.base._files import (
+    Format,
+    digest,
+    folder_name,
+    parse_json,
+    plain,
+    reading,
+    unchanged,
+    write_csv,
+    write_file,
+    write_json,
+    write_workbook,
+)
+from hivctl.base._folders import (
+    CHECKPOINT,
+    SUMMARY,
+    check_files,
+    check_folder,
+    claim_folder,
+    mixture,
+    read_summary,
+    recover_folder,
+    write_folder,
+    write_summary,
+)
+from hivctl.base._jobs import Job, JobFolder, Runner, checkpointed
 from hivctl.base._progress import Pace, Progress, reporter
 from hivctl.base._results import Files, Result, Table, result_class, summary_of, write_files, write_result
 from hivctl.base._words import counted, dollars, interval, number, rounded, span
-from hivctl.base._workbook import write_workbook
+from hivctl.base._workers import collect_rarely, cores
 
 __all__ = [
+    "CHECKPOINT",
     "COLOURS",
     "LIMITS",
     "SUMMARY",
-    "SUMMARY_FORMAT",
     "FigureOptions",
     "Files",
     "Format",
     "HivctlWarning",
     "InputError",
+    "Job",
+    "JobFolder",
     "Pace",
     "Panels",
     "Progress",
     "Result",
+    "Runner",
     "SolverError",
     "Table",
     "check_count",
@@ -35,10 +67,12 @@ __all__ = [
     "check_folder",
     "check_number",
     "check_seed",
+    "checkpointed",
     "claim_folder",
     "collect_rarely",
     "cores",
     "counted",
+    "digest",
     "dollars",
     "figure",
     "folder_name",
@@ -49,12 +83,12 @@ __all__ = [
     "panels",
     "parse_json",
     "plain",
+    "read_summary",
     "reading",
     "recover_folder",
     "reporter",
     "result_class",
     "rounded",
-    "run_jobs",
     "span",
     "summary_of",
     "unchanged",

@@ -9,8 +9,7 @@ from functools import cache
 from string import ascii_lowercase
 from typing import TYPE_CHECKING, Any, Literal, TypedDict, Unpack
 
-from hivctl.base._errors import InputError, unknown
-from hivctl.base._limits import check_number
+from hivctl.base._errors import InputError, check_number, unknown
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

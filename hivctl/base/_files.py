@@ -1,24 +1,128 @@
-"""Writing single files, so that a full disk or a kill leaves earlier ones whole."""
+"""Single files: JSON, CSV and workbooks, the versions of stored formats, and writing that a kill cannot spoil."""
 
+import datetime
+import hashlib
+import io
 import json
+import math
 import os
 import re
 import secrets
 import unicodedata
-from collections.abc import Iterator
+import zipfile
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from hivctl.base._errors import InputError
-from hivctl.base._json import plain
 
 if TYPE_CHECKING:
     import pandas as pd
 
+Content = dict[str, Any]
+Migration = Callable[[Content], Content]
+
+# What code raises when it is given plain data of the wrong shape.
+_WRONG_SHAPE = (AttributeError, IndexError, KeyError, OverflowError, RecursionError, TypeError, ValueError)
 _LONGEST_NAME = 60
 _RESERVED_ON_WINDOWS = re.compile(r"con|prn|aux|nul|com\d|lpt\d")
 _FORMULA_START = ("=", "+", "-", "@", "\t", "\r")
+# With one date throughout, the same tables give the same bytes.
+_WORKBOOK_DATE = datetime.datetime(2000, 1, 1)
+_NARROWEST_COLUMN = 12
+_WIDEST_COLUMN = 60
+_WHOLE_FROM = 1000
+
+
+class Format:
+    """A stored format. Its version is 1 plus its number of migrations, so none can be raised without a reader.
+
+    Args:
+        name: What a message calls the content, such as "The stored plan".
+        migrations: The first turns content of version 1 into version 2, the next 2 into 3, and so on.
+    """
+
+    def __init__(self, name: str, *migrations: Migration) -> None:
+        self.name = name
+        self.migrations = migrations
+        self.version = 1 + len(migrations)
+
+    def stamp(self, content: Mapping[str, Any]) -> Content:
+        """The content, led by today's `format_version`."""
+        return {"format_version": self.version, **content} | {"format_version": self.version}
+
+    def upgrade(self, content: Mapping[str, Any], where: object = None) -> Content:
+        """Stored content in today's format. `where` names it in the error for a damaged or a newer one."""
+        where = where or self.name
+        with reading(where):
+            found = content["format_version"]
+            if isinstance(found, bool) or not isinstance(found, int) or found < 1:
+                raise ValueError(f"format_version is {found!r}")
+            if found > self.version:
+                raise InputError(
+                    f"{where} has format {found}, and this release reads up to {self.version}. Upgrade hivctl."
+                )
+            for migrate in self.migrations[found - 1 :]:
+                content = migrate(dict(content))
+            return self.stamp(content)
+
+    def read(self, path: Path) -> Content:
+        """A JSON file's content, in today's format."""
+        return self.upgrade(parse_json(path), path)
+
+    def write(self, path: Path, content: Mapping[str, Any]) -> None:
+        """Write the content as JSON, with today's version."""
+        write_json(path, self.stamp(content))
+
+
+def unchanged(content: Content) -> Content:
+    """The migration to a version that reads old content as it is, but that older releases would misread."""
+    return content
+
+
+@contextmanager
+def reading(where: object) -> Iterator[None]:
+    """Report content of the wrong shape, met within the block, as damage to `where`."""
+    try:
+        yield
+    except InputError:
+        raise
+    except _WRONG_SHAPE as error:
+        raise _damaged(where, error) from None
+
+
+def parse_json(path: Path) -> Any:
+    """The content of one of our JSON files, as it was stored."""
+    try:
+        with reading(path):
+            return json.loads(path.read_text(encoding="utf-8-sig"))
+    except FileNotFoundError:
+        raise InputError(f"{path} is missing. Give a folder that hivctl wrote, with all its files.") from None
+    except OSError as error:
+        raise _damaged(path, error) from None
+
+
+def _damaged(where: object, error: Exception) -> InputError:
+    return InputError(f"{where} is damaged ({type(error).__name__}: {error}). Restore it, or repeat the run.")
+
+
+def plain(value: Any) -> Any:
+    """`value` in types that strict JSON holds: arrays become lists, and NaN and infinity become None."""
+    if isinstance(value, float):
+        return float(value) if math.isfinite(value) else None
+    if value is None or type(value) in (str, int, bool):
+        return value
+    if isinstance(value, list | tuple):
+        return [plain(item) for item in value]
+    if isinstance(value, Mapping):
+        return {str(key): plain(item) for key, item in value.items()}
+    return plain(value.tolist()) if hasattr(value, "tolist") else value
+
+
+def digest(content: Any) -> str:
+    """A fingerprint that is equal only for equal plain data."""
+    return hashlib.sha256(json.dumps(plain(content), sort_keys=True).encode()).hexdigest()
 
 
 def folder_name(text: str) -> str:
@@ -58,6 +162,48 @@ def write_csv(path: Path, table: "pd.DataFrame") -> None:
 
     text = {name: table[name].map(inert) for name in table.select_dtypes(exclude="number")}
     table.assign(**text).rename(columns=inert).to_csv(path, index=False, lineterminator="\n")
+
+
+def write_workbook(path: Path, sheets: Mapping[str, "pd.DataFrame"]) -> None:
+    """A sheet for each table, without its index. Text is always text, and never a formula."""
+    from openpyxl import Workbook
+    from openpyxl.writer.excel import ExcelWriter
+
+    book = Workbook()
+    book.remove(book.worksheets[0])
+    book.properties.created = _WORKBOOK_DATE
+    book.properties.modified = _WORKBOOK_DATE
+    for title, table in sheets.items():
+        _fill_sheet(book.create_sheet(title), table)
+    content = io.BytesIO()
+    ExcelWriter(book, zipfile.ZipFile(content, "w")).save()
+    with zipfile.ZipFile(content) as written, zipfile.ZipFile(path, "w") as dated:
+        for name in written.namelist():
+            dated.writestr(
+                zipfile.ZipInfo(name, _WORKBOOK_DATE.timetuple()[:6]), written.read(name), zipfile.ZIP_DEFLATED
+            )
+
+
+def _fill_sheet(sheet: Any, table: "pd.DataFrame") -> None:
+    import pandas as pd
+    from openpyxl.cell.cell import ILLEGAL_CHARACTERS_RE
+    from openpyxl.styles import Font
+
+    sheet.freeze_panes = "B2"
+    for column, name in enumerate(table, 1):
+        values = [name, *table[name].tolist()]
+        for row, value in enumerate(values, 1):
+            if isinstance(value, str):
+                if value:
+                    sheet.cell(row, column, ILLEGAL_CHARACTERS_RE.sub("", value)).data_type = "s"
+            elif not pd.isna(value):
+                cell = sheet.cell(row, column, value)
+                if isinstance(value, float) and abs(value) >= _WHOLE_FROM:
+                    cell.number_format = "#,##0"
+        top = sheet.cell(1, column)
+        top.font = Font(bold=True)
+        longest = max(len(value) for value in values if isinstance(value, str))
+        sheet.column_dimensions[top.column_letter].width = min(max(longest + 2, _NARROWEST_COLUMN), _WIDEST_COLUMN)
 
 
 def scratch_name(name: str) -> str:

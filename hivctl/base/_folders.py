@@ -8,20 +8,37 @@ within a hidden folder whose content says how far they got:
 3. `old` is renamed `replaced`. That one rename decides for the new result.
 4. The new files move in, the summary last. If this is cut short, it is finished by the next run or `load`.
 
-Files of the two results therefore never stand side by side.
+Files of the two results therefore never stand side by side. summary.json lists a result's files with their
+checksums, so that a mixture that was made by hand is noticed too.
 """
 
+import hashlib
 import os
 import shutil
 import threading
-from collections.abc import Collection, Iterable, Iterator
+from collections.abc import Collection, Iterable, Iterator, Mapping
 from contextlib import contextmanager, suppress
 from pathlib import Path
+from typing import Any
 
-from hivctl.base._errors import InputError
-from hivctl.base._files import flush, is_scratch, scratch_name, unwritable
-from hivctl.base._manifest import SUMMARY, result_names
+import hivctl
+from hivctl.base._errors import InputError, warn
+from hivctl.base._files import Format, digest, flush, is_scratch, parse_json, scratch_name, unwritable
 
+SUMMARY = "summary.json"
+_SUMMARY_FORMAT = Format("The summary")
+# The sampler's state, which an unfinished fit leaves in its result's folder.
+CHECKPOINT = "checkpoint.npz"
+
+# A result is restored from these, so a change to one is refused. A table is a copy for people, so a change only warns.
+_RESTORED_FROM = (".json", ".nc", ".npz")
+_TABLE = ".csv"
+# The files that a result can have if its summary lists none, as those of hivctl 0.1 do not.
+_UNLISTED = (
+    *("fit.json", "posterior.nc", "country.json", "trajectories.csv", "comparison.json", "report.html"),
+    *("plan.json", "schedule.csv", "scenarios.csv", "study.toml"),
+    *("bifurcation.csv", "equations.tex", "simulation.csv", "simulation.png"),
+)
 _LOCK = ".hivctl.lock"
 _SWAP = ".hivctl.swap"
 
@@ -81,6 +98,42 @@ def recover_folder(folder: Path) -> None:
         check_folder(folder, force=True)
 
 
+def write_summary(folder: Path, content: Mapping[str, Any]) -> dict[str, Any]:
+    """Write summary.json, after every other file of a result, and return its whole content."""
+    paths = sorted(path for path in folder.rglob("*") if path.is_file() and path != folder / SUMMARY)
+    files = {path.relative_to(folder).as_posix(): _checksum(path) for path in paths}
+    summary = _SUMMARY_FORMAT.stamp({"hivctl_version": hivctl.__version__, **content, "files": files})
+    _SUMMARY_FORMAT.write(folder / SUMMARY, summary)
+    return summary
+
+
+def read_summary(folder: Path) -> dict[str, Any]:
+    """The content of a folder's summary.json."""
+    return _SUMMARY_FORMAT.read(folder / SUMMARY)
+
+
+def check_files(folder: Path, summary: Mapping[str, Any]) -> None:
+    """Refuse a folder whose files are not the ones that its summary was written with."""
+    for name, checksum in summary.get("files", {}).items():
+        path = folder / name
+        if checksum is None or not _is_within(name):
+            continue
+        if path.suffix == _TABLE:
+            if path.is_file() and _checksum(path) != checksum:
+                warn(f"{path} was edited, or is from another run. The result was restored without it.")
+        elif not path.is_file():
+            raise InputError(f"{path} is missing. Give a folder that hivctl wrote, with all its files.")
+        elif _checksum(path) != checksum:
+            raise mixture(folder, f"{name} is not the file that {SUMMARY} was written with")
+
+
+def mixture(folder: Path, evidence: str) -> InputError:
+    """The refusal of a folder whose files do not belong together."""
+    return InputError(
+        f"{folder} is damaged, or holds parts of two results: {evidence}. Restore it, or repeat the run with --force."
+    )
+
+
 @contextmanager
 def _locked(folder: Path) -> Iterator[None]:
     """The operating system lets go of the lock when its process ends, so a kill leaves no folder blocked."""
@@ -133,7 +186,7 @@ def _retire(folder: Path, outdated: Collection[str]) -> None:
     for file in (swap / "new").rglob("*"):
         if file.is_file():
             flush(file)
-    names = {*outdated, *result_names(folder), *os.listdir(swap / "new")}
+    names = {*outdated, *_result_names(folder), *os.listdir(swap / "new")}
     present = [folder / name for name in names if os.path.lexists(folder / name)]
     (swap / "old").mkdir()
     for entry in reversed(_summary_last(present)):
@@ -168,3 +221,29 @@ def _recover(folder: Path) -> None:
 
 def _summary_last(entries: Iterable[Path]) -> list[Path]:
     return sorted(entries, key=lambda entry: (entry.name == SUMMARY, entry.name))
+
+
+def _result_names(folder: Path) -> set[str]:
+    """The entries of a folder that can belong to the result in it. Any others are the user's."""
+    if not (folder / SUMMARY).exists():
+        return set()
+    try:
+        listed = [name for name in parse_json(folder / SUMMARY)["files"] if _is_within(name)]
+    except (InputError, KeyError, TypeError, AttributeError):
+        listed = list(_UNLISTED)
+    return {SUMMARY, *(name.partition("/")[0] for name in listed)}
+
+
+def _is_within(name: str) -> bool:
+    """A folder may come from anyone, so what its summary lists must not lead outside it."""
+    return all(part and not part.startswith(".") and not {"\\", ":"} & set(part) for part in name.split("/"))
+
+
+def _checksum(path: Path) -> str | None:
+    """It ignores line endings and the layout of JSON, which version control and editors change."""
+    if path.suffix not in (*_RESTORED_FROM, _TABLE):
+        return None
+    if path.suffix == ".json":
+        return digest(parse_json(path))
+    content = path.read_bytes()
+    return hashlib.sha256(content.replace(b"\r\n", b"\n") if path.suffix == _TABLE else content).hexdigest()

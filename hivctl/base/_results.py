@@ -6,8 +6,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any, ClassVar, Literal, NamedTuple, Self, TypeAlias
 
 import hivctl
-from hivctl.base._files import write_csv, write_json
-from hivctl.base._workbook import write_workbook
+from hivctl.base._files import write_csv, write_json, write_workbook
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -115,7 +114,7 @@ def write_result(result: Result, folder: Path) -> None:
     write_files(result.to_files(), folder)
 
 
-def write_files(files: Files, folder: Path) -> None:
+def write_files(files: Mapping[str, Mapping[str, Any] | str | bytes], folder: Path) -> None:
     """Write each file in the way that its type says."""
     for name, content in files.items():
         path = _made(folder / name)

@@ -37,8 +37,7 @@ def compare(
     joins them.
     """
     from hivctl.country import compare
-    from hivctl.report import store
-    from hivctl.study import pick_model
+    from hivctl.study import pick_model, store
 
     study = study_from(context.params, country)
     data = study.sources().country(country)
@@ -47,7 +46,7 @@ def compare(
     with claim_folder(folder, force), Status(json) as status:
         status.announce(announcement)
         result = compare(data, names, until=until, seed=seed, workers=workers, progress=status)
-        summary = store(result, folder, force=True)
+        summary = store(result, folder, force=True).summary
     if json:
         print_json(summary)
     else:

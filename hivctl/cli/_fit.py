@@ -1,13 +1,11 @@
 """`hivctl fit`: calibrating a model to one country or to many."""
 
 import sys
-from collections import Counter
-from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
 import typer
 
-from hivctl.base import InputError, counted, folder_name
+from hivctl.base import InputError, counted
 from hivctl.cli._console import UNTRUSTED, Status, finish, note, print_json
 from hivctl.cli._data import with_data_options
 from hivctl.cli._options import CountryModel, Force, Json, MaxSteps, Out, Regions, Scheduler, Seed, Set, Until, Workers
@@ -15,8 +13,7 @@ from hivctl.cli._study import study_from
 
 if TYPE_CHECKING:
     from hivctl.country import CountryFit
-    from hivctl.report import Outcome, RunOptions
-    from hivctl.study import ModelChoice, Study
+    from hivctl.study import Outcome
 
 
 @with_data_options
@@ -43,7 +40,7 @@ def fit(
     """
     if bool(countries) == every:
         raise InputError("Name one or more countries, or give --all. For example: hivctl fit Kenya")
-    from hivctl.report import RunOptions, fit_study
+    from hivctl.study import RunOptions, fit_countries, fit_study
 
     names = countries or []
     study = study_from(context.params, names[0] if names else "")
@@ -53,7 +50,7 @@ def fit(
         raise InputError("--regions takes one country. For example: hivctl fit Malawi --regions --data regions.zip")
     if not regions and (len(names) != 1 or scheduler is not None):
         with status:
-            outcomes = _fit_many(study, names, options, status)
+            outcomes = fit_countries(study, names, options, note)
         _finish_many(outcomes, json)
         return
     with status:
@@ -68,53 +65,12 @@ def fit(
 
 
 def _print_fit(result: "CountryFit") -> None:
-    from hivctl.report import forecast_table
+    from hivctl.report._country import forecast_table
 
     print(result)
     if len(result.forecast):
         print(f"\nMean relative error of the forecast after {result.until:g}:")
         print(forecast_table(result).to_string(index=False))
-
-
-def _fit_many(study: "Study", names: list[str], options: "RunOptions", status: Status) -> list["Outcome"]:
-    """A country that the user named must exist. With --all, one that lacks data fails alone."""
-    from hivctl.report import FitRequest, Outcome, fit_countries, model_for
-
-    sources = study.sources()
-    found = {}
-    outcomes = []
-    for name in names or sources.countries():
-        try:
-            data = sources.country(name)
-            found[data.name] = data
-        except InputError as error:
-            if names:
-                raise
-            outcomes.append(Outcome(name, "failed", None, error=str(error)))
-    total = len(found) + len(outcomes)
-    root = options.out or Path("results")
-    choices = {name: model_for(study, data, root / folder_name(name), options.force) for name, data in found.items()}
-    status.announce(_announcement(list(choices.values())))
-    status(f"fitting {counted(len(found), 'country', 'countries')}")
-    requests = [FitRequest(data, choices[name].model, study.fit_keywords()) for name, data in found.items()]
-    for outcome in fit_countries(
-        requests, root, force=options.force, workers=options.workers, scheduler=options.scheduler
-    ):
-        outcomes.append(outcome)
-        note(f"[{len(outcomes)}/{total}] {outcome.country}: {outcome.status}")
-    return sorted(outcomes, key=lambda outcome: outcome.country)
-
-
-def _announcement(choices: list["ModelChoice"]) -> str:
-    """One line for the models of all the countries."""
-    counts = Counter((choice.name, choice.reason) for choice in choices)
-    if len(counts) <= 1:
-        return choices[0].announcement if choices else ""
-    parts = [
-        f"{name} for {counted(count, 'country', 'countries')}, because {reason}"
-        for (name, reason), count in counts.most_common()
-    ]
-    return f"Model: {'; '.join(parts)}."
 
 
 def _finish_many(outcomes: list["Outcome"], as_json: bool) -> None:

@@ -198,7 +198,7 @@ def init(
 def _carry_out(
     study: "Study", out: Path | None, force: bool, json: bool, workers: int | None, scheduler: str | None
 ) -> None:
-    from hivctl.report import RunOptions, run_study
+    from hivctl.study import RunOptions, run_study
 
     with Status(json) as status:
         stored = run_study(study, RunOptions(status, status.announce, out, force, workers, scheduler))

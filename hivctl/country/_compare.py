@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 
 from hivctl import models as library
-from hivctl.base import COLOURS, Files, Format, InputError, Result, check_seed, figure, literal, run_jobs
+from hivctl.base import COLOURS, Files, Format, InputError, Job, Result, Runner, check_seed, figure, literal
 from hivctl.calibration import log_predictive, predictive_score, rank_models
 from hivctl.country._coverage import age_bands
 from hivctl.country._evidence import check_enough, to_series
@@ -136,16 +136,13 @@ def compare(
     check_enough(figures.name, rows)
     cutoffs = _cutoffs(figures.name, rows)
     jobs = {
-        (name, cutoff): partial(_score, figures, encode_model(model), rows, cutoff, seed)
+        (name, cutoff): Job(partial(_score, figures, encode_model(model), rows, cutoff, seed))
         for name, model in chosen.items()
         for cutoff in cutoffs
     }
-    results = {}
-    for key, result in run_jobs(jobs, workers):
-        results[key] = result
-        if progress:
-            progress(f"{len(results)} of {len(jobs)} fits done")
-    failures = {name: result for (name, _), result in sorted(results.items()) if isinstance(result, Exception)}
+    with Runner(workers, progress=progress) as runner:
+        results, errors = runner.gather("fitting the models", jobs)
+    failures = {name: error for (name, _), error in errors.items()}
     ranked = [name for name in chosen if name not in failures]
     if not ranked:
         raise next(iter(failures.values()))

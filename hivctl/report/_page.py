@@ -1,4 +1,4 @@
-"""One self-contained HTML page, built block by block. All text is escaped."""
+"""A result's report: one self-contained HTML page, built block by block. All text is escaped."""
 
 import base64
 import io
@@ -6,14 +6,14 @@ import math
 import numbers
 from collections.abc import Callable, Iterable
 from functools import wraps
+from importlib import import_module
 from typing import TYPE_CHECKING, Any, TypeVar
-from weakref import WeakKeyDictionary
 
 import numpy as np
 import pandas as pd
 
 import hivctl
-from hivctl.base import figure, number
+from hivctl.base import Result, figure, number
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -24,6 +24,18 @@ _TABLE_FIGURES = 4
 _LONGEST_PHRASE = 70
 _FEWEST_COLUMNS_TO_FOLD = 3
 _MOST_ACROSS_A_PHONE = 8
+# The function that lays out each kind, by name, so that one report does not import what all the others need.
+_LAYOUTS = {
+    "fit": "_fit.fit_page",
+    "estimate": "_fit.estimate_page",
+    "analysis": "_analysis.analysis_page",
+    "solution": "_solution.solution_page",
+    "country-fit": "_country.fit_page",
+    "comparison": "_country.comparison_page",
+    "plan": "_plan.plan_page",
+    "regional-fit": "_regions.regional_fit_page",
+    "regional-plan": "_regions.regional_plan_page",
+}
 
 
 class Page:
@@ -89,22 +101,30 @@ class Page:
         self._blocks.append({"kind": kind, **content})
 
 
+def report_of(result: Result) -> str:
+    """A result's report as HTML. A kind with no layout of its own gets its warnings, its plot and its tables."""
+    if result.kind not in _LAYOUTS:
+        return _plain_page(result).render()
+    module, _, function = _LAYOUTS[result.kind].partition(".")
+    return getattr(import_module(f"hivctl.report.{module}"), function)(result).render()
+
+
 def drawn_once(describe: Callable[[Page, Subject], None]) -> Callable[[Page, Subject], None]:
-    """For a part of a report about something that does not change, so that it can be drawn ahead of the rest."""
-    drawn: WeakKeyDictionary[Subject, Page] = WeakKeyDictionary()
+    """Cache a part of a report on its subject, as `cached_property` would, so that another process can draw it."""
+    key = f"_{describe.__name__}"
 
     @wraps(describe)
     def add(page: Page, subject: Subject) -> None:
-        if subject not in drawn:
+        if key not in vars(subject):
             part = Page("")
             describe(part, subject)
-            drawn[subject] = part
-        page._blocks += drawn[subject]._blocks
+            vars(subject)[key] = part
+        page._blocks += vars(subject)[key]._blocks
 
     return add
 
 
-def warm_up() -> None:
+def load_libraries() -> None:
     """Load the libraries and fonts that a page needs, so that the next one is quick."""
     drawing, (ax,) = figure()
     ax.plot([0, 1], label="line")
@@ -112,6 +132,17 @@ def warm_up() -> None:
     page = Page("")
     page.figures([drawing], "")
     page.render()
+
+
+def _plain_page(result: Result) -> Page:
+    title = result.kind.replace("-", " ").capitalize()
+    page = Page(title)
+    page.alert("Read with care" if result.trusted else "Not to be trusted", result.warnings, severe=not result.trusted)
+    if plot := getattr(result, "plot", None):
+        page.figures([plot()], f"{title}.")
+    for table in result.to_tables():
+        page.table(table.rows, table.name.replace("_", " ").capitalize(), folded=True)
+    return page
 
 
 def _cell(value: object) -> str:

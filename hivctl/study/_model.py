@@ -1,17 +1,18 @@
 """Which model a study uses, and the other defaults that depend on it."""
 
+from pathlib import Path
 from typing import NamedTuple
 
 from hivctl import models
-from hivctl.country import choose_model
+from hivctl.country import CountryFit, choose_model
 from hivctl.dynamics import Model
-from hivctl.planning.plan import check_plan, levers_named, with_start_year
+from hivctl.planning.plan import check_plan, with_start_year
+from hivctl.planning.regions import RegionalFit
 from hivctl.readers import CountryData
-from hivctl.study._settings import Study
+from hivctl.study import _legacy
+from hivctl.study._study import Study
 
-AUTO = "auto"
-# The first release's default, which is also the country model that has levers.
-CASCADE = "cascade"
+_AUTO = "auto"
 
 
 class ModelChoice(NamedTuple):
@@ -29,13 +30,24 @@ class ModelChoice(NamedTuple):
 
 def is_auto(name: str | None) -> bool:
     """Whether a model's name leaves the choice to hivctl."""
-    return name is None or name.strip().casefold() == AUTO
+    return name is None or name.strip().casefold() == _AUTO
 
 
-def pick_model(study: Study, data: CountryData) -> ModelChoice:
-    """The model that a study names, or else the one that suits its settings and these data."""
-    name, reason = _name_and_reason(study, data)
-    return ModelChoice(models.get(name), name, reason)
+def pick_model(study: Study, data: CountryData, resuming: Path | None = None) -> ModelChoice:
+    """The model that a study names, or else one that suits its settings, its data and any run that it is `resuming`."""
+    if not is_auto(study.model):
+        return _choice(str(study.model))
+    implied = _legacy.implied_model(study, resuming)
+    return _choice(*(implied or choose_model(data, study.fit.params, study.fit.until)))
+
+
+def model_for_stored_fit(study: Study, fit: CountryFit | RegionalFit) -> ModelChoice:
+    """The fit's own model, unless the study's settings cannot be used with it."""
+    if not is_auto(study.model):
+        return ModelChoice(fit.model, fit.model.name)
+    if isinstance(fit, CountryFit) and (implied := _legacy.model_in_place_of(fit.model.name, study)):
+        return _choice(*implied)
+    return ModelChoice(fit.model, fit.model.name, f"the fit in {study.fit.reuse} is of it")
 
 
 def settle(study: Study, choice: ModelChoice, last_year: int) -> Study:
@@ -48,11 +60,5 @@ def settle(study: Study, choice: ModelChoice, last_year: int) -> Study:
     return study.model_copy(update={"model": choice.name, "plan": plan})
 
 
-def _name_and_reason(study: Study, data: CountryData) -> tuple[str, str]:
-    if study.model is None and study.format_version == 1:
-        return CASCADE, "a study file of format 1 that names no model means it"
-    if study.model and not is_auto(study.model):
-        return study.model, ""
-    if named := levers_named(study.plan):
-        return CASCADE, f"only it has levers, and the settings need them ({', '.join(named)})"
-    return choose_model(data, study.fit.params, study.fit.until)
+def _choice(name: str, reason: str = "") -> ModelChoice:
+    return ModelChoice(models.get(name), name, reason)

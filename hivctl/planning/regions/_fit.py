@@ -7,12 +7,23 @@ from typing import Any
 from warnings import catch_warnings
 
 from hivctl import models
-from hivctl.base import HivctlWarning, Progress, check_count, check_seed, cores, reporter, warn, write_files
+from hivctl.base import (
+    HivctlWarning,
+    Job,
+    Progress,
+    Runner,
+    check_count,
+    check_seed,
+    checkpointed,
+    cores,
+    digest,
+    reporter,
+    warn,
+)
 from hivctl.country import CountryFit, fit_country
 from hivctl.dynamics import Model, encode_model
 from hivctl.planning.regions._data import RegionalData, none_left, regional_data
 from hivctl.planning.regions._fit_result import RegionalFit, identity
-from hivctl.planning.regions._work import RegionJob, Workshop, digest
 from hivctl.readers import CountryData, Sources
 
 
@@ -66,31 +77,30 @@ def fit_regions(
     question = digest([encode_model(chosen), asked])
     settings = asked | {"seed": check_seed(seed), "max_steps": check_count("max_steps", max_steps, "steps")}
 
-    def job(place: CountryData, parent: CountryFit | None, threads: int | None) -> RegionJob[CountryFit]:
-        return RegionJob(
-            question=[question, place.to_dict(), parent and identity(parent)],
-            run=partial(_fit, place, chosen, parent=parent, workers=threads, **settings),
-            write=lambda fit, folder: write_files(fit.to_files(), folder),
-            read=CountryFit.from_folder,
+    def job(area: CountryData, parent: CountryFit | None, threads: int | None) -> Job[CountryFit]:
+        return checkpointed(
+            partial(_fit, area, chosen, parent=parent, workers=threads, **settings),
+            checkpoint,
+            [question, area.to_dict(), parent and identity(parent)],
+            CountryFit.to_files,
+            CountryFit.from_folder,
             is_final=lambda fit: fit.converged,
         )
 
-    with reporter(progress) as say:
-        workshop = Workshop(say, checkpoint, workers, scheduler)
-        nation = None
-        no_nation = country.no_nation
+    nation = None
+    no_nation = country.no_nation
+    with reporter(progress) as say, Runner(workers, scheduler, say) as runner:
         if country.nation is not None:
             threads = None if scheduler else workers or cores()
-            done = workshop.run("fitting the nation", {country.name: job(country.nation, None, threads)})
-            nation = done.results.get(country.name)
-            no_nation = (
-                f"{country.name} as a whole could not be fitted. {done.failures[country.name]}" if not nation else ""
-            )
-        done = workshop.run("fitting the regions", {name: job(one, nation, 1) for name, one in country.regions.items()})
-    failures = country.failures | done.failures
-    if not done.results:
+            fits, errors = runner.gather("fitting the nation", {country.name: job(country.nation, None, threads)})
+            nation = fits.get(country.name)
+            no_nation = "" if nation else f"{country.name} as a whole could not be fitted. {errors[country.name]}"
+        jobs = {name: job(region, nation, 1) for name, region in country.regions.items()}
+        fits, errors = runner.gather("fitting the regions", jobs)
+    failures = country.failures | errors
+    if not fits:
         raise none_left("could be fitted", country.name, {name: f"{why} {no_nation}" for name, why in failures.items()})
-    result = RegionalFit(country.name, country.iso3, done.results, failures, nation, no_nation)
+    result = RegionalFit(country.name, country.iso3, fits, failures, nation, no_nation)
     if not result.trusted:
         warn(f"The fit of {result.name}'s regions is not to be trusted. {result.warnings[0]}")
     return result

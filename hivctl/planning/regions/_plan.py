@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from hivctl.base import InputError, Progress, reporter, warn
+from hivctl.base import InputError, Progress, Runner, reporter, warn
 from hivctl.planning.plan import PlanSettings, budget_years, check_plan, parse_settings, read_programmes
 from hivctl.planning.regions._data import none_left
 from hivctl.planning.regions._fit_result import RegionalFit
@@ -17,7 +17,6 @@ from hivctl.planning.regions._plan_result import RegionalPlan
 from hivctl.planning.regions._region import Region, RegionOutcome, Survey
 from hivctl.planning.regions._settings import Floors, check_settings, floors_by_region
 from hivctl.planning.regions._split import Market, Returns
-from hivctl.planning.regions._work import Workshop
 
 # Regions are planned again, at most so often, until a dollar's gain in each is within this share of the common one.
 _CORRECTIONS = 3
@@ -66,8 +65,8 @@ def plan_regions(
     floors = floors_by_region(region_floor, [*fit.fits, *fit.failures])
     check_settings(asked, floors)
     check_plan(asked, fit.model, fit.last_year)
-    with reporter(progress) as say:
-        result = _Division(fit, asked, floors, Workshop(say, checkpoint, workers, scheduler)).plan()
+    with reporter(progress) as say, Runner(workers, scheduler, say) as runner:
+        result = _Division(fit, asked, floors, runner, checkpoint).plan()
     if not result.trusted:
         warn(f"The plan for {fit.name}'s regions is not to be trusted. {result.warnings[0]}")
     return result
@@ -76,11 +75,19 @@ def plan_regions(
 class _Division:
     """The stages of one plan. A region that fails in any of them is left out of the rest."""
 
-    def __init__(self, fit: RegionalFit, asked: PlanSettings, floors: dict[str, float], workshop: Workshop) -> None:
+    def __init__(
+        self,
+        fit: RegionalFit,
+        asked: PlanSettings,
+        floors: dict[str, float],
+        runner: Runner,
+        checkpoint: str | Path | None,
+    ) -> None:
         self._fit = fit
         self._asked = asked
         self._floors = floors
-        self._workshop = workshop
+        self._runner = runner
+        self._checkpoint = checkpoint
         self._failures: dict[str, str] = {}
         self._settings = _self_contained(asked, fit)
         self._shares = _shares(fit)
@@ -88,7 +95,7 @@ class _Division:
     def plan(self) -> RegionalPlan:
         multiples = self._multiples()
         regions = self._regions()
-        surveys = self._run("trying each region", {name: one.survey(multiples) for name, one in regions.items()})
+        surveys = self._survey("trying each region", multiples)
         names = list(surveys)
         usual = np.array([surveys[name].usual for name in names])
         floors = np.array([self._floors[name] for name in names])[:, None]
@@ -111,7 +118,7 @@ class _Division:
             for k in changed:
                 today = optimal[k] if reallocated is None else reallocated[k]
                 scenarios = {"optimal": optimal[k], "reallocated": today, "pro_rata": multiples}
-                jobs[names[k]] = regions[names[k]].plan(scenarios, market.spare)
+                jobs[names[k]] = regions[names[k]].plan(scenarios, market.spare, self._checkpoint)
             outcomes |= self._run("evening out the regions" if correction else "planning each region", jobs, outcomes)
             if any(name in self._failures for name in names):
                 break
@@ -145,8 +152,7 @@ class _Division:
             money = money[np.isin(years, budget_years(settings, years))]
         if settings.amount is None:
             return money
-        regions = self._regions()
-        surveys = self._run("costing the status quo", {name: one.survey(None) for name, one in regions.items()})
+        surveys = self._survey("costing the status quo", None)
         if settings.by_year or settings.uneven:
             return money / sum(survey.undiscounted for survey in surveys.values())
         return money / sum(survey.usual.sum() for survey in surveys.values())
@@ -159,12 +165,17 @@ class _Division:
         working = [name for name in self._fit.fits if name not in self._failures]
         return {name: Region(self._fit.fits[name], settings, self._shares[name]) for name in working}
 
+    def _survey(self, stage: str, multiples: np.ndarray | None) -> dict[str, Survey]:
+        return self._run(
+            stage, {name: one.survey(multiples, self._checkpoint) for name, one in self._regions().items()}
+        )
+
     def _run(self, stage: str, jobs: Mapping[str, Any], earlier: Mapping[str, Any] = {}) -> dict[str, Any]:
-        done = self._workshop.run(stage, jobs)
-        self._failures |= done.failures
-        if not {*earlier, *done.results} - set(self._failures):
+        results, errors = self._runner.gather(stage, jobs)
+        self._failures |= errors
+        if not {*earlier, *results} - set(self._failures):
             raise none_left("could be planned", self._fit.name, self._failures)
-        return done.results
+        return results
 
 
 def _self_contained(settings: PlanSettings, fit: RegionalFit) -> PlanSettings:

@@ -7,11 +7,10 @@ from typing import Any
 
 import numpy as np
 
-from hivctl.base import Format
+from hivctl.base import Files, Format, Job, checkpointed
 from hivctl.country import CountryFit
 from hivctl.planning.plan import Offer, Plan, Planner, PlanSettings, budget_years
 from hivctl.planning.regions._fit_result import identity
-from hivctl.planning.regions._work import RegionJob
 
 # Money beyond ART is tried at these multiples of what today's split would give: with the plan's budget, and today's.
 _AROUND_THE_PLAN = (1.0, 0.8, 0.6, 1.25, 1.6, 0.15)
@@ -59,23 +58,18 @@ class Region:
     settings: PlanSettings
     share: float
 
-    def survey(self, multiples: np.ndarray | None) -> RegionJob[Survey]:
+    def survey(self, multiples: np.ndarray | None, checkpoint: str | Path | None) -> Job[Survey]:
         """The job of trying sums around these `multiples` of the status quo. With None, it tries none."""
-        return RegionJob(
-            question=[self._question, "survey", multiples],
-            run=partial(_survey, self, multiples),
-            write=lambda survey, folder: _FORMAT.write(folder / _FILE, {"survey": vars(survey)}),
-            read=lambda folder: Survey(**_arrays(_FORMAT.read(folder / _FILE)["survey"])),
-        )
+        question = [self._question, "survey", multiples]
+        return checkpointed(partial(_survey, self, multiples), checkpoint, question, _survey_files, _read_survey)
 
-    def plan(self, multiples: dict[str, np.ndarray], spare: np.ndarray) -> RegionJob[RegionOutcome]:
+    def plan(
+        self, multiples: dict[str, np.ndarray], spare: np.ndarray, checkpoint: str | Path | None
+    ) -> Job[RegionOutcome]:
         """The job of planning with these `multiples` by scenario. A further dollar would be spread as `spare` is."""
-        return RegionJob(
-            question=[self._question, "plan", multiples, spare],
-            run=partial(_plan, self, multiples, spare),
-            write=_write_outcome,
-            read=partial(_read_outcome, self.fit),
-        )
+        question = [self._question, "plan", multiples, spare]
+        call = partial(_plan, self, multiples, spare)
+        return checkpointed(call, checkpoint, question, _outcome_files, partial(_read_outcome, self.fit))
 
     @property
     def _question(self) -> list[Any]:
@@ -148,14 +142,19 @@ def _plan(region: Region, multiples: dict[str, np.ndarray], spare: np.ndarray) -
     return RegionOutcome(plan, offer.harm, purse.gain(offer, spare), sated=offer.gain_per_dollar == 0)
 
 
-def _write_outcome(outcome: RegionOutcome, folder: Path) -> None:
-    _FORMAT.write(folder / _FILE, {"outcome": vars(outcome) | {"plan": outcome.plan.to_dict()}})
+def _survey_files(survey: Survey) -> Files:
+    return {_FILE: _FORMAT.stamp({"survey": vars(survey)})}
+
+
+def _read_survey(folder: Path) -> Survey:
+    content = _FORMAT.read(folder / _FILE)["survey"]
+    return Survey(**{name: np.array(values, dtype=float) for name, values in content.items()})
+
+
+def _outcome_files(outcome: RegionOutcome) -> Files:
+    return {_FILE: _FORMAT.stamp({"outcome": vars(outcome) | {"plan": outcome.plan.to_dict()}})}
 
 
 def _read_outcome(fit: CountryFit, folder: Path) -> RegionOutcome:
     content = _FORMAT.read(folder / _FILE)["outcome"]
     return RegionOutcome(**content | {"plan": Plan.from_dict(content["plan"], fit)})
-
-
-def _arrays(content: dict[str, Any]) -> dict[str, np.ndarray]:
-    return {name: np.array(values, dtype=float) for name, values in content.items()}

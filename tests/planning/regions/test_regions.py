@@ -89,7 +89,8 @@ def test_a_floor_holds_in_every_year_of_a_budget_in_dollars(fits):
 
 
 def test_a_stopped_run_resumes_with_the_same_result(fits, plan, home, monkeypatch):
-    monkeypatch.setattr("hivctl.planning.regions._work.run_jobs", None)
+    monkeypatch.setattr("hivctl.base._jobs.attempt", None)  # No job may run, here or in a worker.
+    monkeypatch.setattr("hivctl.base._jobs.pickled", None)
     again = hc.fit_regions("Malawi", "cascade", data=write_tables(home), seed=1, checkpoint=home / "kept")
     assert again.fits["Lakeside"].draws.equals(fits.fits["Lakeside"].draws)
     assert hc.plan_regions(again, budget=1.1, checkpoint=home / "kept", **SMALL).summary() == plan.summary()

@@ -1,30 +1,74 @@
-"""Noticing two results in a folder of hivctl 0.1, whose summary lists no checksums.
+"""All that studies and result folders do only for the sake of the first release, hivctl 0.1.
 
-Its files repeat some of each other's facts, so those are compared.
+Its default model was cascade, which alone has levers. Its summaries list no files, and so have no checksums.
 """
 
 import csv
+import json
 import math
+import zipfile
 from collections.abc import Iterator
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
-from hivctl.base import SUMMARY, mixture, parse_json, warn
+import numpy as np
 
+from hivctl.base import CHECKPOINT, SUMMARY, InputError, mixture, parse_json, read_summary, warn
+from hivctl.planning.plan import levers_named
+from hivctl.readers import CountryData
+from hivctl.study._study import Study
+
+_CASCADE = "cascade"
+_DATA_KEYS = ("name", "iso3", "table", "population_years", "population_values", "sources", "notes")
 # Two files that should state a fact alike, and what each states.
 _Repeated = tuple[str, str, Any, Any]
 # A spreadsheet that saves a table again keeps about this much of a number.
 _TABLE_PRECISION = 1e-4
 
 
+def implied_model(study: Study, resuming: Path | None = None) -> tuple[str, str] | None:
+    """For a study that leaves the model to hivctl: the one that its old settings or its old run need, and why."""
+    if resuming and _begun_by_first_release(resuming):
+        return _CASCADE, "the first release began this run with it"
+    if study.model is None and study.format_version == 1:
+        return _CASCADE, "a study file of format 1 that names no model means it"
+    if named := levers_named(study.plan):
+        return _CASCADE, f"only it has levers, and the settings need them ({', '.join(named)})"
+    return None
+
+
+def model_in_place_of(stored: str, study: Study) -> tuple[str, str] | None:
+    """A script that fits the default model and then plans with levers gets a fit of cascade to the same data."""
+    if stored == "national" and levers_named(study.plan) and (implied := implied_model(study)):
+        name, reason = implied
+        return name, f"{reason}. It is fitted afresh to the data in {study.fit.reuse}"
+    return None
+
+
+def data_of_format_1(data: CountryData) -> dict[str, Any]:
+    """The data as the first release put them in a fit's fingerprint."""
+    content = data.to_dict()
+    return {key: content.get(key) for key in _DATA_KEYS} | {"format_version": 1}
+
+
 def check_agreement(folder: Path, summary: dict[str, Any]) -> None:
-    """Refuse a folder whose files contradict each other."""
+    """Refuse a folder that holds parts of two results. With no checksums, the facts that files repeat are compared."""
     for first, second, one, other in _repeated_facts(folder, summary):
         if one != other:
             raise mixture(folder, f"{first} and {second} disagree")
     table = folder / "trajectories.csv"
     if summary["kind"] in ("country-fit", "plan") and not _has_latest(table, summary["fit"]):
         warn(f"{table} was edited, or is from another run. The result was restored without it.")
+
+
+def _begun_by_first_release(folder: Path) -> bool:
+    with suppress(InputError, KeyError, OSError, ValueError, zipfile.BadZipFile, EOFError):
+        if (folder / SUMMARY).exists():
+            return "files" not in read_summary(folder)
+        with np.load(folder / CHECKPOINT) as checkpoint:
+            return json.loads(str(checkpoint["header"]))["format_version"] == 1
+    return False
 
 
 def _repeated_facts(folder: Path, summary: dict[str, Any]) -> Iterator[_Repeated]:

@@ -1,31 +1,35 @@
-"""Result folders: writing one whole, and restoring the result from it."""
+"""Saving any result as a folder, with its report, and loading it again."""
 
-from contextlib import AbstractContextManager
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any, NamedTuple
 
-from hivctl import base
 from hivctl.base import (
-    SUMMARY,
-    SUMMARY_FORMAT,
+    CHECKPOINT,
     InputError,
     Result,
+    Runner,
     check_files,
+    read_summary,
     reading,
     recover_folder,
     result_class,
     summary_of,
     write_folder,
+    write_result,
     write_summary,
 )
-from hivctl.report._helper import Helper
-from hivctl.report._mixtures import check_agreement
-from hivctl.report._pages import report_of
+from hivctl.planning.plan import Plan
+from hivctl.report import report_of
+from hivctl.study._legacy import check_agreement
+from hivctl.study._study import Study, parse_study, study_text
 
-if TYPE_CHECKING:
-    from hivctl.study import Study
 
-CHECKPOINT = "checkpoint.npz"
+class Stored(NamedTuple):
+    """A result that has been written, with the content of its summary.json."""
+
+    result: Any
+    summary: dict[str, Any]
+    folder: Path
 
 
 def save(result: Any, folder: str | Path, *, force: bool = False) -> Path:
@@ -34,8 +38,8 @@ def save(result: Any, folder: str | Path, *, force: bool = False) -> Path:
     Whatever interrupts the writing, the folder holds either the earlier result or this one.
 
     Args:
-        result: What `fit`, `estimate`, `analyze`, `optimize`, `fit_country`, `compare`, `plan`, `fit_regions` or
-            `plan_regions` returned.
+        result: What `fit`, `estimate`, `analyze`, `bifurcation`, `optimize`, `fit_country`, `compare`, `plan`,
+            `fit_regions` or `plan_regions` returned.
         folder: Where to write. It is made if need be, and refused if it holds anything.
         force: Replace the result in the folder. Files that are not part of that result stay.
 
@@ -46,8 +50,9 @@ def save(result: Any, folder: str | Path, *, force: bool = False) -> Path:
         >>> kenya = hc.fit_country("Kenya", "national", seed=1)
         >>> hc.save(kenya, "results/kenya")
     """
-    store(result, Path(folder), force)
-    return Path(folder)
+    if not isinstance(result, Result):
+        raise InputError(f"A {type(result).__name__} cannot be saved. Give a fit, an analysis, a solution or a plan.")
+    return store(result, Path(folder), force).folder
 
 
 def load(folder: str | Path) -> Any:
@@ -68,7 +73,7 @@ def load(folder: str | Path) -> Any:
     if not folder.is_dir():
         raise InputError(f"There is no folder {folder}. Give one that hivctl wrote, such as results/kenya.")
     recover_folder(folder)
-    summary = SUMMARY_FORMAT.read(folder / SUMMARY)
+    summary = read_summary(folder)
     kind = result_class(summary.get("kind"))
     if kind is None:
         raise InputError(f"{folder} holds no result that can be loaded. Give a folder that hc.save, fit or plan wrote.")
@@ -82,39 +87,29 @@ def load(folder: str | Path) -> Any:
 
 
 def store(
-    result: Any,
+    result: Result,
     folder: Path,
     force: bool = False,
     *,
-    study: "Study | None" = None,
+    study: Study | None = None,
     keep_checkpoint: bool = False,
-    helper: Helper | None = None,
+    runner: Runner | None = None,
     **extra: Any,
-) -> dict[str, Any]:
-    """Write a result's folder and return its summary. Without a `study`, a plan is repeated from the stored fit."""
-    if not isinstance(result, Result):
-        raise InputError(f"A {type(result).__name__} cannot be saved. Give a fit, an analysis, a solution or a plan.")
-    if result.kind == "plan" and study is None:
-        from hivctl.study import parse_study
-
+) -> Stored:
+    """Write a result's folder, in place of its checkpoint. With no `study`, a plan is repeated from its stored fit."""
+    if study is None and isinstance(result, Plan):
         study = parse_study({"country": result.fit.name, "fit": {"reuse": str(folder)}, "plan": result.settings})
-    with replacing(folder, force, keep_checkpoint) as scratch:
+    with write_folder(folder, force, allowed=[CHECKPOINT], outdated=[] if keep_checkpoint else [CHECKPOINT]) as scratch:
         if study is not None:
-            from hivctl.study import study_text
-
             (scratch / "study.toml").write_text(study_text(study, folder), encoding="utf-8")
-        return write_result(result, scratch, helper, **extra)
+        summary = write_with_report(result, scratch, runner, **extra)
+    return Stored(result, summary, folder)
 
 
-def replacing(folder: Path, force: bool, keep_checkpoint: bool = False) -> AbstractContextManager[Path]:
-    """`write_folder` for a result, which also takes the place of its own checkpoint."""
-    return write_folder(folder, force, allowed=[CHECKPOINT], outdated=[] if keep_checkpoint else [CHECKPOINT])
-
-
-def write_result(result: Any, folder: Path, helper: Helper | None = None, **extra: Any) -> dict[str, Any]:
-    """Write a result's files into an existing folder, and return its summary, with any `extra` keys."""
-    report = (helper or Helper()).start(report_of, result)
-    base.write_result(result, folder)
+def write_with_report(result: Result, folder: Path, runner: Runner | None = None, **extra: Any) -> dict[str, Any]:
+    """Write all of a result into a folder that exists, and return its summary, with any `extra` keys."""
+    report = (runner or Runner(1)).prefetch(report_of, result)
+    write_result(result, folder)
     summary = summary_of(result) | extra
     (folder / "report.html").write_text(report(), encoding="utf-8")
     return write_summary(folder, summary)
