@@ -87,6 +87,7 @@ class Study(SettingsTable):
 
 
 _TABLES: dict[str, type[SettingsTable]] = {"data": DataSettings, "fit": FitSettings, "plan": PlanSettings}
+_NESTED = (*_TABLES, "targets", "shock")
 
 
 def parse_study(content: dict[str, Any]) -> Study:
@@ -170,9 +171,9 @@ def _without_unedited_table(study: Study) -> Study:
 
 
 def _lower_keys(table: dict[str, Any]) -> dict[str, Any]:
-    """Keys in any letter case, except the names of a model's parameters."""
+    """The keys of settings may be in any letter case. Names of parameters, programmes and regions stay as written."""
     lowered = {
-        key.lower(): _lower_keys(value) if isinstance(value, dict) and key.lower() != "params" else value
+        key.lower(): _lower_keys(value) if isinstance(value, dict) and key.lower() in _NESTED else value
         for key, value in table.items()
     }
     return lowered if len(lowered) == len(table) else table

@@ -124,3 +124,10 @@ def test_a_studys_paths_follow_the_file(tmp_path):
     assert '"../m.py:m"' in text
     assert '"../p.csv"' in text
     assert read_study(folder / "study.toml") == study
+
+
+def test_a_study_keeps_the_capitals_of_names(tmp_path):
+    text = 'country = "Kenya"\nRegion_Floor = {North = 1}\n[Plan]\nCosts = {PrEP = 80}\nShock = {Depth = 0.2}\n'
+    (tmp_path / "s.toml").write_text(text)
+    study = read_study(tmp_path / "s.toml")
+    assert (study.plan.costs, study.region_floor, study.plan.shock.depth) == ({"PrEP": 80}, {"North": 1}, 0.2)
