@@ -54,6 +54,14 @@ def test_a_general_fit_opens(stored):
     np.testing.assert_allclose(fit.predict(["x"], [2], draws=5)["x"][:, 0], 10 * np.exp(-2 * fit.sample(5)["k"]), 1e-5)
 
 
+def test_a_general_fit_has_a_report(tmp_path):
+    fit = hc.load(STORED / "format-2" / "fit")
+    page = (hc.save(fit, tmp_path) / "report.html").read_text(encoding="utf-8")
+    assert f"{fit.draws['k'].median():.4g}" in page
+    assert str(fit.priors["k"]) in page
+    assert page.count("<img") == 3
+
+
 def test_a_comparison_opens(stored):
     table = hc.load(stored / "comparison").table
     assert table.reset_index().to_dict("records") == summary(stored / "comparison")["models"]

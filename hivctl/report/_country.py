@@ -4,6 +4,7 @@ import pandas as pd
 
 from hivctl.base import interval, rounded, span
 from hivctl.country import INDICATORS, Comparison, CountryFit, Quantity, acting_parameters
+from hivctl.report._fit import posterior_table
 from hivctl.report._page import Page, drawn_once
 
 _CARDS = ("prevalence", "incidence", "art_coverage", "plhiv")
@@ -166,7 +167,4 @@ def _describe_convergence(page: Page, fit: CountryFit) -> None:
         f"of effective draws is {fit.fit.ess_min:,.0f}. Of {fit.fit.solves:,} proposals, {fit.fit.failed_solves:,} "
         "were rejected because they could not be solved."
     )
-    headings = {"50%": "Median", "2.5%": "2.5%", "97.5%": "97.5%", "r_hat": "R-hat", "ess_bulk": "Bulk ESS"}
-    headings |= {"ess_tail": "Tail ESS", "prior_sd_ratio": "Spread, of the prior's"}
-    table = fit.summary()[list(headings)].round({"ess_bulk": 0, "ess_tail": 0, "prior_sd_ratio": 2})
-    page.table(table.rename(columns=headings).rename_axis("Name").reset_index(), "Fitted quantities", folded=True)
+    page.table(posterior_table(fit.summary()), "Fitted quantities", folded=True)

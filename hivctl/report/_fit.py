@@ -7,6 +7,15 @@ from hivctl.calibration import Estimate, Fit
 from hivctl.report._page import Page
 
 _SHOWN_STARTS = 20
+_POSTERIOR = {
+    "50%": "Median",
+    "2.5%": "2.5%",
+    "97.5%": "97.5%",
+    "r_hat": "R-hat",
+    "ess_bulk": "Bulk ESS",
+    "ess_tail": "Tail ESS",
+    "prior_sd_ratio": "Spread, of the prior's",
+}
 
 
 def fit_page(fit: Fit) -> Page:
@@ -14,7 +23,32 @@ def fit_page(fit: Fit) -> Page:
     observations = counted(sum(map(len, fit.series)), "observation")
     page = Page(f"Bayesian fit: {fit.model.title or fit.model.name}", f"{observations}, seed {fit.seed}")
     page.alert("Read with care" if fit.trusted else "This fit has not converged", fit.warnings, severe=not fit.trusted)
+    check = fit.check()
+    page.cards(
+        [
+            (f"{fit.r_hat_max:.3f}", "worst R-hat", "it should be at most 1.01"),
+            (f"{fit.ess_min:,.0f}", "effective draws, at least", f"of {len(fit.draws):,} kept"),
+            (f"{check['inside'].mean():.0%}", "of observations are in their band", "about 95% should be"),
+        ]
+    )
+    page.section("The posterior")
+    table = posterior_table(fit.summary())
+    table.insert(1, "Prior", [str(fit.priors.get(name, "")) for name in fit.draws])
+    page.table(table, "A spread near 1 means that the data say little, so that the answer rests on the prior.")
+    page.figures([fit.plot_corner()], "Each quantity's posterior against its prior, and the most correlated pairs.")
+    page.section("Fit to the data")
+    page.figures([fit.plot()], "The observations, beside the model's median and its 95% bands.")
+    page.table(check.rename(columns=str.capitalize), "Each observation, with its 95% predictive band", folded=True)
+    page.section("Convergence")
+    page.text(f"Of {fit.solves:,} proposals, {fit.failed_solves:,} were rejected because they could not be solved.")
+    page.figures([fit.plot_trace()], "The chains' paths through the kept draws. They should overlap, with no trend.")
     return page
+
+
+def posterior_table(summary: pd.DataFrame) -> pd.DataFrame:
+    """A fit's `summary()` under plain headings."""
+    table = summary[list(_POSTERIOR)].round({"ess_bulk": 0, "ess_tail": 0, "prior_sd_ratio": 2})
+    return table.rename(columns=_POSTERIOR).rename_axis("Name").reset_index()
 
 
 def estimate_page(estimate: Estimate) -> Page:
