@@ -9,7 +9,8 @@ from hivctl.calibration import noise, priors
 from hivctl.calibration._posterior import FitProblem
 from hivctl.calibration._series import Series
 from hivctl.calibration._values import Setting
-from hivctl.dynamics import decode_model, encode_model
+from hivctl.dynamics import encode_model
+from hivctl.epi import decode_model
 
 
 def encode_problem(problem: FitProblem) -> dict[str, Any]:

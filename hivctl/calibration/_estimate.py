@@ -16,7 +16,8 @@ from hivctl.calibration._profiling import trace
 from hivctl.calibration._series import Series
 from hivctl.calibration._surface import Surface
 from hivctl.calibration.priors import LogUniform, Prior, Uniform
-from hivctl.dynamics import Model, Params, as_numbers
+from hivctl.dynamics import Params, as_numbers
+from hivctl.epi import Model
 
 # The starts are the best of this many times as many random points, and others by chance.
 _CANDIDATES = 16

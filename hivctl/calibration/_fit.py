@@ -16,7 +16,8 @@ from hivctl.calibration._review import review
 from hivctl.calibration._series import Series
 from hivctl.calibration._space import Priors
 from hivctl.calibration._state import Checkpoint, State
-from hivctl.dynamics import Model, Params
+from hivctl.dynamics import Params
+from hivctl.epi import Model
 
 if TYPE_CHECKING:
     from hivctl.calibration._sampler import Sampler

@@ -15,7 +15,8 @@ from hivctl.calibration._observer import Observer, as_series
 from hivctl.calibration._series import Series
 from hivctl.calibration._space import Priors, Space, fitted_names
 from hivctl.calibration._stepper import TOLERANCE, ProposalSolver
-from hivctl.dynamics import Model, Params, System, as_params, check_counters, decode_model, encode_model, settable_names
+from hivctl.dynamics import Params, System, as_params, check_counters, encode_model, settable_names
+from hivctl.epi import Model, decode_model
 
 Solve = Callable[[np.ndarray], np.ndarray]
 

@@ -1,72 +1,84 @@
-"""Models, curves in time and simulation."""
+"""Models, curves in time and simulation. Nothing here knows of HIV: `epi` adds that."""
 
-from hivctl.dynamics._accurate import accurate_solver
-from hivctl.dynamics._algebra import per_person
+from hivctl._moved import moved_names
 from hivctl.dynamics._arrays import as_numbers
 from hivctl.dynamics._batch import BatchSolver
-from hivctl.dynamics._counters import check_counters, improper_counters
 from hivctl.dynamics._curves import Curve
-from hivctl.dynamics._cvodes import cvodes, run_cvodes
-from hivctl.dynamics._derived import Total, derived_outputs, measures, people
-from hivctl.dynamics._ensemble import draw_table, ensemble, solve_draws
-from hivctl.dynamics._flow_kinds import flow_kinds
-from hivctl.dynamics._labels import age_band, counterpart
-from hivctl.dynamics._model import Flow, Model, Params
+from hivctl.dynamics._cvodes import accurate_solver, cvodes, run_cvodes
+from hivctl.dynamics._expressions import check_counters, improper_counters, parameters_in, per_person, resolve
+from hivctl.dynamics._model import (
+    EVERYONE,
+    BaseRoles,
+    Choice,
+    CompartmentalModel,
+    Flow,
+    Params,
+    Reference,
+    Total,
+    Value,
+    age_band,
+    as_values,
+    counterpart,
+    people,
+)
 from hivctl.dynamics._notation import label, latex_name
-from hivctl.dynamics._resolve import parameters_in, resolve
-from hivctl.dynamics._roles import LEVERS, Roles
-from hivctl.dynamics._simulate import Simulation, simulate, time_points
+from hivctl.dynamics._simulate import Simulation, draw_table, ensemble, simulate, solve_draws, time_points
 from hivctl.dynamics._step_control import RICHARDSON, StepError, equidistributed, growth, refine, relative_error
 from hivctl.dynamics._stepping import Stepping, tune
-from hivctl.dynamics._storage import decode_model, encode_model
-from hivctl.dynamics._stratification import suffix
+from hivctl.dynamics._storage import encode_model, restore_model
+from hivctl.dynamics._stratify import checked_stratification, stratified, suffix
 from hivctl.dynamics._system import Output, System, as_params, settable_names
 
 __all__ = [
-    "LEVERS",
+    "EVERYONE",
     "RICHARDSON",
+    "BaseRoles",
     "BatchSolver",
+    "Choice",
+    "CompartmentalModel",
     "Curve",
     "Flow",
-    "Model",
     "Output",
     "Params",
-    "Roles",
+    "Reference",
     "Simulation",
     "StepError",
     "Stepping",
     "System",
     "Total",
+    "Value",
     "accurate_solver",
     "age_band",
     "as_numbers",
     "as_params",
+    "as_values",
     "check_counters",
+    "checked_stratification",
     "counterpart",
     "cvodes",
-    "decode_model",
-    "derived_outputs",
     "draw_table",
     "encode_model",
     "ensemble",
     "equidistributed",
-    "flow_kinds",
     "growth",
     "improper_counters",
     "label",
     "latex_name",
-    "measures",
     "parameters_in",
     "people",
     "per_person",
     "refine",
     "relative_error",
     "resolve",
+    "restore_model",
     "run_cvodes",
     "settable_names",
     "simulate",
     "solve_draws",
+    "stratified",
     "suffix",
     "time_points",
     "tune",
 ]
+
+__getattr__ = moved_names(__name__)

@@ -10,7 +10,7 @@ from typing import Any
 import casadi as ca
 import numpy as np
 
-from hivctl.dynamics._accurate import accurate_solver, segment_ends
+from hivctl.dynamics._cvodes import accurate_solver, segment_ends
 from hivctl.dynamics._step_control import RICHARDSON, relative_error
 from hivctl.dynamics._stepping import Stepping, tune
 from hivctl.dynamics._system import Output, System

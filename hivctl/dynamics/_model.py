@@ -1,57 +1,100 @@
-"""The one definition of a model: compartments, parameters, flows and outputs."""
+"""The one definition of a model: compartments, parameters, flows and outputs, and the one way to select people."""
 
 import math
 import numbers
 import re
-from collections.abc import Mapping, Sequence
-from dataclasses import replace
-from typing import Any
+from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from typing import Any, Self, TypeAlias, TypeVar
 
 import casadi as ca
 import numpy as np
 
 from hivctl.base import InputError, check_number, literal, unknown
-from hivctl.dynamics import _flow_kinds, _labels, _notation
+from hivctl.dynamics import _notation
 from hivctl.dynamics._curves import Curve
-from hivctl.dynamics._labels import Choice
-from hivctl.dynamics._parts import Compartment, Flow, Parameter, Params, Reference, Value
-from hivctl.dynamics._roles import GROUPS, LEVERS, RATES, Roles
 
-__all__ = ["Compartment", "Flow", "Model", "Parameter", "Params", "Value"]
+Value: TypeAlias = float | Curve | ca.SX
+Params = Mapping[str, Value]
+Reference: TypeAlias = ca.SX | str
+AnyModel = TypeVar("AnyModel", bound="CompartmentalModel")
 
 _MOST_NAMES_SHOWN = 20
-_USUAL_MEANINGS = {
-    "N": ("population", ""),
-    "foi": ("force of infection", ""),
-    "plhiv": ("people living with HIV", ""),
-    "aids_deaths": ("AIDS deaths", ""),
-    "on_art": ("people on ART", ""),
-    "art_coverage": ("ART coverage", ""),
-    "know_status": ("share who know their status", ""),
-    "suppression": ("viral suppression on ART", ""),
-    "on_prep": ("people on PrEP", ""),
-}
+Choice: TypeAlias = str | Sequence[str]
+
+EVERYONE = "all"
+_BAND = re.compile(r"(\d+)(?:-(\d+)|\+)")
 
 
-class Model:
-    """A compartmental model. Its methods return plain CasADi symbols, from which rates are written.
+@dataclass(frozen=True, eq=False)
+class Parameter:
+    """`plausible` is a 95% range, and `drift` the standard deviation of a year's change in the log of the value."""
 
-    `N` is everyone in the model and `t` is time. `model["name"]` gives any symbol or output back.
+    symbol: ca.SX
+    value: Value
+    meaning: str
+    unit: str
+    source: str
+    bounds: tuple[float, float]
+    plausible: tuple[float, float] | None = None
+    drift: float = 0.0
 
-    Args:
-        name: A short name, by which results refer to the model.
-        title: A line that describes it.
-        source: Where it comes from, such as a paper.
-        time_unit: Such as "years", for figures. By default it is read from the units of the parameters.
 
-    Example:
-        >>> m = hc.Model("si")
-        >>> beta = m.parameter("beta", 0.3)
-        >>> S = m.compartment("S", 999)
-        >>> I = m.compartment("I", 1, infected=True)
-        >>> m.infection(S, I, beta * S * I / m.N)
-        >>> m.flow(I, None, 0.1 * I)
-    """
+@dataclass(frozen=True, eq=False)
+class Compartment:
+    """`base` is its name before any stratifying. A `counter` holds a running total, and no people."""
+
+    symbol: ca.SX
+    start: Value
+    infected: bool
+    meaning: str
+    base: str = ""
+    labels: Mapping[str, str] = field(default_factory=dict)
+    counter: bool = False
+
+
+@dataclass(frozen=True, eq=False)
+class Flow:
+    """`kind` is empty where the author gave none. It can then be inferred from the model's roles."""
+
+    source: str | None
+    target: str | None
+    rate: ca.SX
+    infection: bool
+    kind: str = ""
+
+
+@dataclass(frozen=True, eq=False)
+class Total:
+    """The integral of a rate (a name or an expression) since the start."""
+
+    rate: str | ca.SX
+
+
+class BaseRoles:
+    """What selecting, stratifying and storing need of the roles that a model's parts play. By default, none do."""
+
+    @property
+    def groups(self) -> dict[str, tuple[str, ...]]:
+        """The compartments that have each role."""
+        return {}
+
+    @property
+    def parameters(self) -> set[str]:
+        """Every parameter that has a role."""
+        return set()
+
+    def renamed(self, successors: Callable[[str], list[str]]) -> Self:
+        """The same roles, with each part replaced by those that it has been split into."""
+        return self
+
+    def to_dict(self) -> dict[str, Any]:
+        """As plain data."""
+        return {}
+
+
+class CompartmentalModel:
+    """Compartments, parameters, flows and outputs, of no disease in particular. Users have `hivctl.Model`."""
 
     def __init__(self, name: str = "model", *, title: str = "", source: str = "", time_unit: str = "") -> None:
         self.name = str(name)
@@ -64,7 +107,7 @@ class Model:
         self.compartments: dict[str, Compartment] = {}
         self.flows: list[Flow] = []
         self.outputs: dict[str, ca.SX] = {}
-        self.roles = Roles()
+        self.roles = BaseRoles()
         self._meanings: dict[str, tuple[str, str]] = {}
 
     def __repr__(self) -> str:
@@ -74,15 +117,10 @@ class Model:
             shown += f" by {', '.join(self.dimensions)} ({len(self.compartments)} compartments)"
         return f"<Model {self.name!r}: {shown}; {len(self.parameters)} parameters>"
 
-    def __reduce__(self) -> tuple[Any, ...]:
-        from hivctl.dynamics._storage import encode_model, unpickle_model
-
-        return unpickle_model, (encode_model(self),)
-
-    def __copy__(self) -> "Model":
+    def __copy__(self) -> Self:
         return self.copy()
 
-    def __deepcopy__(self, memo: object) -> "Model":
+    def __deepcopy__(self, memo: object) -> Self:
         return self.copy()
 
     def __getitem__(self, name: str) -> ca.SX:
@@ -103,7 +141,7 @@ class Model:
     @property
     def dimensions(self) -> dict[str, list[str]]:
         """The strata of each dimension by which compartments are labelled."""
-        return _labels.dimensions(self)
+        return _dimensions(self)
 
     def parameter(
         self,
@@ -159,7 +197,7 @@ class Model:
             name: Its name.
             start: Its size at the start: a number, or an expression of parameters.
             meaning: Who is in it, for reports.
-            infected: Whether they have HIV.
+            infected: Whether they are infected.
             labels: Its strata, such as ``{"sex": "female"}``. `stratify` adds these for you.
 
         Returns:
@@ -260,33 +298,7 @@ class Model:
             return self.parameters[name].meaning, self.parameters[name].unit
         if name in self.compartments:
             return self.compartments[name].meaning, ""
-        return self._meanings.get(name) or _USUAL_MEANINGS.get(name, ("", ""))
-
-    def declare(self, **roles: Reference | Sequence[Reference]) -> None:
-        """Say what the parts mean for HIV, so that the model can be fitted to a country and planned.
-
-        Args:
-            **roles: Compartments, one or a list: `on_art`, `suppressed` (of those on ART), `diagnosed` (those on
-                ART count too), `on_prep`, `aids`, `high_risk`.
-                Parameters, one or a list: `transmission`, `recruitment`, `mortality` (exit for reasons other than
-                HIV), `progression`, `disruption`.
-                Levers, one parameter each: `prep`, `testing`, `treatment`, `condoms`, and `adherence`, which is
-                the rate of dropping out of treatment or failing it.
-                For a model that is planned with programmes and has no levers: `diagnosis` and `linkage`, the rates
-                of diagnosis and of starting ART, and `prep_users`, the number of people on PrEP.
-        """
-        for role, given in roles.items():
-            if role not in (*GROUPS, *RATES, *LEVERS):
-                raise unknown("role", role, (*GROUPS, *RATES, *LEVERS))
-            references = _as_list(given)
-            if role in GROUPS:
-                names = tuple(name for reference in references for name in self._members(reference))
-            else:
-                names = tuple(self._name("parameter", reference) for reference in references)
-            if role in LEVERS and len(names) != 1:
-                raise InputError(f"The {role} lever must be one parameter, not {len(names)}.")
-            change: Any = {"levers": {**self.roles.levers, role: names[0]}} if role in LEVERS else {role: names}
-            self.roles = replace(self.roles, **change)
+        return self._meanings.get(name) or ("population" if name == "N" else "", "")
 
     def select(self, *names: Reference, **labels: Choice) -> list[str]:
         """Pick compartments of people.
@@ -300,7 +312,7 @@ class Model:
         Returns:
             The names of the compartments that match all of these.
         """
-        return _labels.select(self, names, labels)
+        return select(self, names, labels)
 
     def total(self, *names: Reference, **labels: Choice) -> ca.SX:
         """Count people, as in ``m.total("I", age="young")``.
@@ -314,75 +326,7 @@ class Model:
         """
         return sum((self[name] for name in self.select(*names, **labels)), ca.SX(0))
 
-    def select_flows(self, kind: Choice, **labels: Choice) -> list[int]:
-        """Pick flows.
-
-        Args:
-            kind: A kind of flow, a list of them, or "all".
-            **labels: The people whom the flows leave, as for `select`. A birth is matched by those whom it joins.
-
-        Returns:
-            Their positions in `flows`.
-        """
-        return _flow_kinds.select_flows(self, kind, labels)
-
-    def rate(self, kind: Choice, **labels: Choice) -> ca.SX:
-        """Add up flows, as in ``m.rate("infection", sex="female")``.
-
-        Args:
-            kind: A kind of flow, as for `select_flows`.
-            **labels: The people whom the flows leave, as for `select`.
-
-        Returns:
-            How many people they move per unit time.
-        """
-        return _flow_kinds.total_rate(self, kind, labels)
-
-    def stratify(
-        self,
-        dimension: str,
-        strata: Sequence[str],
-        *,
-        shares: Sequence[float | ca.SX] | None = None,
-        values: Mapping[str, Sequence[Value]] | None = None,
-        mixing: Sequence[Sequence[float | ca.SX]] | None = None,
-        ageing: Sequence[Value] | None = None,
-        moves: Mapping[tuple[str, str], Value] | None = None,
-        only: Mapping[str, Choice] | Sequence[Reference] | None = None,
-        others: str | None = None,
-    ) -> "Model":
-        """Split people by age, sex or anything else. With no differences between strata, no total changes.
-
-        Compartment `I` becomes `I_young` and `I_old`, and `I` itself an output that adds them up.
-
-        Args:
-            dimension: What people are split by, such as "age".
-            strata: The names of its strata. Bands such as "15-24" and "50+" can later be selected by range.
-            shares: How start values and newcomers are divided. They add up to 1, and are equal by default.
-            values: For some parameters, a value in each stratum: `gamma` becomes `gamma_young` and `gamma_old`.
-                A flow takes the value of the stratum that it leaves. A parameter with a role also keeps its own
-                name, as the largest of its values, and setting that scales them all.
-            mixing: The hazard of infection in stratum i is the sum over j of ``mixing[i][j]`` times the hazard
-                that the people of stratum j alone would give. By default, everyone mixes at random.
-            ageing: The rate of moving on from each stratum but the last. Births then enter the first.
-            moves: Other rates of moving, as in ``{("low", "high"): 0.01, ("high", "low"): 0.2}``.
-            only: The people who are split: labels as for `select`, or a list of compartments. By default, all.
-            others: A label in this dimension for the people who are not split.
-
-        Returns:
-            A new model, with the same roles. This one is unchanged.
-
-        Example:
-            >>> s = m.stratify("age", ["young", "old"], shares=[0.6, 0.4], mixing=[[2, 1], [1, 3]], ageing=[1 / 15])
-            >>> young_ill = s.output("young_ill", s.total("I", age="young"))
-        """
-        from hivctl.dynamics._stratification import checked_stratification
-        from hivctl.dynamics._stratify import stratified
-
-        plan = checked_stratification(self, dimension, strata, shares, values, mixing, ageing, moves, only, others)
-        return stratified(self, plan)
-
-    def copy(self) -> "Model":
+    def copy(self) -> Self:
         """A model with the same symbols, which can be extended without changing this one."""
         twin = object.__new__(type(self))
         vars(twin).update(vars(self))
@@ -393,11 +337,13 @@ class Model:
         twin._meanings = dict(self._meanings)
         return twin
 
-    def _members(self, reference: Any) -> list[str]:
-        """A compartment, or by its earlier name all those that it was split into."""
-        if isinstance(reference, str) and reference not in self.compartments:
-            return self.select(reference)
-        return [self._name("compartment", reference)]
+    def _derived_output(self, name: str, params: Params | None, free: Collection[str]) -> "ca.SX | Total | None":
+        """An output that follows from the model's structure, if there is one of this name."""
+        return self.N if name == "N" else None
+
+    def _derived_names(self) -> list[str]:
+        """The names that `_derived_output` may know."""
+        return ["N"]
 
     def _check_new(self, name: str) -> None:
         if not isinstance(name, str) or not name.strip():
@@ -489,3 +435,98 @@ def _holds_nan(expression: ca.SX) -> bool:
     """math.exp of a symbol gives NaN without complaint."""
     listing = ca.Function("f", ca.symvar(expression), [expression]).str(True)
     return re.search(r"= -?nan\b", listing) is not None
+
+
+def select(model: CompartmentalModel, names: Iterable[Any], labels: Mapping[str, Choice]) -> list[str]:
+    """The compartments of people that have one of `names`, if any are given, and match every label."""
+    chosen = model.people
+    if wanted := {name for reference in names for name in _named(model, reference)}:
+        chosen = [name for name in chosen if name in wanted]
+    for dimension, choice in labels.items():
+        values = as_values(choice)
+        if EVERYONE in values:
+            continue
+        if dimension == "role":
+            members = {name for role in values for name in _with_role(model, role)}
+            chosen = [name for name in chosen if name in members]
+        else:
+            strata = {stratum for value in values for stratum in _strata_within(model, dimension, value)}
+            chosen = [name for name in chosen if model.compartments[name].labels.get(dimension) in strata]
+    return chosen
+
+
+def _dimensions(model: CompartmentalModel) -> dict[str, list[str]]:
+    """The strata of each dimension, in the order in which they were made."""
+    found: dict[str, dict[str, None]] = {}
+    for compartment in model.compartments.values():
+        for dimension, stratum in compartment.labels.items():
+            found.setdefault(dimension, {})[stratum] = None
+    return {dimension: list(strata) for dimension, strata in found.items()}
+
+
+def counterpart(model: CompartmentalModel, name: str, base: str, without: Sequence[str] = ()) -> str:
+    """The compartment called `base` that has the labels of `name`, apart from the dimensions in `without`."""
+    labels = {key: value for key, value in model.compartments[name].labels.items() if key not in without}
+    for other, compartment in model.compartments.items():
+        if compartment.base == base and compartment.labels == labels:
+            return other
+    raise InputError(f"Model {model.name!r} has no compartment {base!r} with the labels {labels}.")
+
+
+def age_band(label: str) -> tuple[float, float] | None:
+    """The exact ages at which "15-24" or "50+" begins and ends: 15 and 25, or 50 and infinity."""
+    if not (match := _BAND.fullmatch(label)):
+        return None
+    return float(match[1]), float(match[2]) + 1 if match[2] else math.inf
+
+
+def as_values(choice: Any) -> list[str]:
+    """One value or several, as a list."""
+    several = isinstance(choice, Iterable) and not isinstance(choice, str)
+    return [str(value) for value in choice] if several else [str(choice)]
+
+
+def _named(model: CompartmentalModel, reference: Any) -> list[str]:
+    """A compartment, or all those that it was split into."""
+    if isinstance(reference, list | tuple):
+        return [name for one in reference for name in _named(model, one)]
+    name = str(reference) if isinstance(reference, ca.SX) else reference
+    found = [key for key in model.people if name in (key, model.compartments[key].base)]
+    if not found:
+        bases = dict.fromkeys(model.compartments[key].base for key in model.people)
+        raise unknown("compartment", name, bases)
+    return found
+
+
+def _with_role(model: CompartmentalModel, role: str) -> Sequence[str]:
+    if role in ("infected", "uninfected"):
+        return [name for name in model.people if model.compartments[name].infected == (role == "infected")]
+    if role not in (groups := model.roles.groups):
+        raise unknown("role", role, ["infected", "uninfected", *groups])
+    return groups[role]
+
+
+def _strata_within(model: CompartmentalModel, dimension: str, value: str) -> list[str]:
+    """The stratum itself, or the bands that together make up a range such as "15-49"."""
+    labelled = (compartment.labels for compartment in model.compartments.values())
+    strata = list(dict.fromkeys([labels[dimension] for labels in labelled if dimension in labels]))
+    if not strata:
+        raise unknown("label", dimension, model.dimensions, "Add one with model.stratify.")
+    if value in strata:
+        return [value]
+    bands = {stratum: band for stratum in strata if (band := age_band(stratum))}
+    if not bands or not (span := age_band(value)):
+        raise unknown(dimension, value, strata)
+    inside = {stratum: band for stratum, band in bands.items() if span[0] <= band[0] and band[1] <= span[1]}
+    starts = {band[0] for band in inside.values()}
+    ends = {band[1] for band in inside.values()}
+    if span[0] not in starts or span[1] not in ends:
+        raise InputError(
+            f"The {dimension} range {value!r} is not made of whole bands. Join some of {', '.join(strata)}."
+        )
+    return list(inside)
+
+
+def people(model: CompartmentalModel, names: Iterable[str]) -> ca.SX:
+    """Everyone in some compartments."""
+    return sum((model[name] for name in dict.fromkeys(names)), ca.SX(0))

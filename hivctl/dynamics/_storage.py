@@ -1,19 +1,18 @@
 """A model and its settings as plain data, so that a stored result reopens without running any code."""
 
-from dataclasses import asdict, replace
+from dataclasses import replace
 from typing import Any
 
 import casadi as ca
 
 from hivctl.base import InputError
-from hivctl.dynamics._algebra import apply
 from hivctl.dynamics._curves import Curve
-from hivctl.dynamics._model import Model
-from hivctl.dynamics._parts import Compartment, Flow, Parameter, Params, Value
+from hivctl.dynamics._expressions import apply
+from hivctl.dynamics._model import AnyModel, Compartment, CompartmentalModel, Flow, Parameter, Params, Value
 from hivctl.kernel import OPERATIONS, Graph, UnsupportedError
 
 
-def encode_model(model: Model, params: Params | None = None) -> dict[str, Any]:
+def encode_model(model: CompartmentalModel, params: Params | None = None) -> dict[str, Any]:
     """Strict JSON. Equal definitions give equal data, so this also serves as a fingerprint."""
     symbols = ca.vertcat(model.N, model.t, *(model[name] for name in (*model.parameters, *model.compartments)))
 
@@ -31,7 +30,6 @@ def encode_model(model: Model, params: Params | None = None) -> dict[str, Any]:
         steps, results = _steps(model, symbols, value)
         return {"steps": steps, "result": results[0]}
 
-    roles = asdict(model.roles)
     data = {
         "name": model.name,
         "title": model.title,
@@ -43,7 +41,7 @@ def encode_model(model: Model, params: Params | None = None) -> dict[str, Any]:
         "compartments": [[n, encode(c.start), c.meaning, c.infected] for n, c in model.compartments.items()],
         "flows": [[f.source, f.target, encode(f.rate), f.infection] for f in model.flows],
         "outputs": [[name, encode(expression)] for name, expression in model.outputs.items()],
-        "roles": roles.pop("levers") | {role: list(names) for role, names in roles.items() if names},
+        "roles": model.roles.to_dict(),
         "params": {name: encode(value) for name, value in dict(params or {}).items()},
         **_labels_of(model),
     }
@@ -52,7 +50,7 @@ def encode_model(model: Model, params: Params | None = None) -> dict[str, Any]:
     return data
 
 
-def _steps(model: Model, symbols: ca.SX, expressions: ca.SX) -> tuple[list[list[Any]], list[int]]:
+def _steps(model: CompartmentalModel, symbols: ca.SX, expressions: ca.SX) -> tuple[list[list[Any]], list[int]]:
     """The operations that compute some expressions, and which of them gives each."""
     try:
         graph = Graph([symbols], [expressions])
@@ -67,7 +65,7 @@ def _steps(model: Model, symbols: ca.SX, expressions: ca.SX) -> tuple[list[list[
     return steps, graph.outputs[0]
 
 
-def _labels_of(model: Model) -> dict[str, Any]:
+def _labels_of(model: CompartmentalModel) -> dict[str, Any]:
     """Each key is left out of a model that has no use for it, whose fingerprint is thus that of format 1."""
     labelled = {name: c for name, c in model.compartments.items() if c.labels}
     parts = {
@@ -81,21 +79,9 @@ def _labels_of(model: Model) -> dict[str, Any]:
     return {key: part for key, part in parts.items() if part}
 
 
-def unpickle_model(data: dict[str, Any]) -> Model:
-    """A model alone, from `encode_model`."""
-    return decode_model(data)[0]
-
-
-def decode_model(data: dict[str, Any]) -> tuple[Model, dict[str, Value]]:
-    """The inverse of `encode_model`."""
-    try:
-        return _decode(data)
-    except (KeyError, IndexError, TypeError, ValueError, AttributeError, RuntimeError) as error:
-        raise InputError(f"The stored model is damaged ({error!r}). Restore it, or repeat the run.") from None
-
-
-def _decode(data: dict[str, Any]) -> tuple[Model, dict[str, Value]]:
-    model = Model(data["name"], title=data["title"], source=data["source"], time_unit=data.get("time_unit", ""))
+def restore_model(kind: type[AnyModel], data: dict[str, Any]) -> tuple[AnyModel, dict[str, Value]]:
+    """The inverse of `encode_model`, but for the roles, which only that kind of model understands."""
+    model = kind(data["name"], title=data["title"], source=data["source"], time_unit=data.get("time_unit", ""))
     model._meanings = {name: (meaning, unit) for name, (meaning, unit) in data.get("meanings", {}).items()}
     # Values can refer to symbols made after them, so all the symbols come first.
     symbols = [model.N, model.t]
@@ -123,7 +109,6 @@ def _decode(data: dict[str, Any]) -> tuple[Model, dict[str, Value]]:
     for name, expression in data["outputs"]:
         model.outputs[name] = ca.SX(decode(expression))
     _restore_labels(model, data)
-    model.declare(**data["roles"])
     return model, {name: decode(value) for name, value in data["params"].items()}
 
 
@@ -139,7 +124,7 @@ def _nodes(steps: list[list[Any]], symbols: list[ca.SX]) -> list[ca.SX]:
     return nodes
 
 
-def _restore_labels(model: Model, data: dict[str, Any]) -> None:
+def _restore_labels(model: CompartmentalModel, data: dict[str, Any]) -> None:
     for name, (base, labels) in data.get("labels", {}).items():
         model.compartments[name] = replace(model.compartments[name], base=base, labels=dict(labels))
     for name in data.get("counters", []):

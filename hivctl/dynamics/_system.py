@@ -11,8 +11,7 @@ import numpy as np
 
 from hivctl.base import InputError, unknown
 from hivctl.dynamics._curves import Curve
-from hivctl.dynamics._derived import Total, derived_outputs
-from hivctl.dynamics._model import Model, Params, Value
+from hivctl.dynamics._model import CompartmentalModel, Params, Total, Value
 from hivctl.dynamics._timeline import Timeline
 
 Output: TypeAlias = str | ca.SX | Total
@@ -28,9 +27,9 @@ def as_params(params: Params | None) -> dict[str, Value]:
     return {} if params is None else dict(params)
 
 
-def settable_names(model: Model, params: Params | None = None) -> list[str]:
+def settable_names(model: CompartmentalModel, params: Params | None = None) -> list[str]:
     """What can be set, fitted or drawn: parameters, compartments (their start values) and named knots."""
-    if not isinstance(model, Model):
+    if not isinstance(model, CompartmentalModel):
         raise InputError(f"Expected a Model, not {model!r}. For a built-in one, use hivctl.models.get(name).")
     values = {name: parameter.value for name, parameter in model.parameters.items()} | dict(params or {})
     knots = [name for value in values.values() if isinstance(value, Curve) for name in value.names]
@@ -43,7 +42,7 @@ class System:
     A name that is both free and in `params` is free. `states` names the elements of x, and `free` those of p.
     """
 
-    def __init__(self, model: Model, params: Params | None = None, free: Sequence[str] = ()) -> None:
+    def __init__(self, model: CompartmentalModel, params: Params | None = None, free: Sequence[str] = ()) -> None:
         self.params = as_params(params)
         valid = settable_names(model, self.params)
         if not model.compartments:
@@ -58,6 +57,7 @@ class System:
         self.t = model.t
         self.p = ca.SX.sym("p", len(self.free))
         self._everyone = ca.sum1(ca.vertcat(ca.SX(0), *(model[name] for name in model.people)))
+        self._derived_outputs: dict[str, ca.SX | Total | None] = {}
         self._curves: list[ca.SX] = []
         self.ordered = ca.SX(1)  # Whether the knots of every curve are in order, in terms of p.
         given = self._checked_starts()
@@ -77,10 +77,6 @@ class System:
         self.rhs = ca.vertcat(*(net[name] for name in self.states))
 
     @cached_property
-    def _derived(self) -> dict[str, ca.SX | Total]:
-        return derived_outputs(self.model, self.params, self.free)
-
-    @cached_property
     def _knots(self) -> dict[str, tuple[str, Curve]]:
         """For each named knot, the first parameter whose curve has it, and that curve."""
         knots: dict[str, tuple[str, Curve]] = {}
@@ -96,7 +92,7 @@ class System:
 
     def has(self, name: str) -> bool:
         """Whether `name` is a compartment, a parameter, an output or a derived output."""
-        return name in self.model or name in self._derived
+        return name in self.model or self._derived(name) is not None
 
     def express(self, output: Output) -> ca.SX:
         """A name, or a scalar expression of the model's symbols, in terms of x, t and p."""
@@ -155,9 +151,15 @@ class System:
         model = self.model
         if output in model:
             return model[output]
-        if output not in self._derived:
-            raise unknown("output", output, [*self._derived, *model.parameters, *self.states, *model.outputs])
-        return self._derived[output]
+        if (found := self._derived(output)) is None:
+            derived = filter(self.has, model._derived_names())
+            raise unknown("output", output, [*derived, *model.parameters, *self.states, *model.outputs])
+        return found
+
+    def _derived(self, name: str) -> ca.SX | Total | None:
+        if name not in self._derived_outputs:
+            self._derived_outputs[name] = self.model._derived_output(name, self.params, self.free)
+        return self._derived_outputs[name]
 
     def _bounds(self, name: str) -> tuple[float, float]:
         model = self.model

@@ -1,6 +1,5 @@
 """The field's vocabulary: roles, kinds of flow, indicators, groups and ages."""
 
-from hivctl.dynamics import LEVERS, Model, Roles, decode_model, flow_kinds
 from hivctl.epi._indicators import (
     INDICATORS,
     ON_ART,
@@ -12,7 +11,9 @@ from hivctl.epi._indicators import (
     heading_patterns,
     indicator_names,
 )
+from hivctl.epi._model import Model, decode_model, derived_outputs
 from hivctl.epi._people import People, measures
+from hivctl.epi._roles import LEVERS, Roles, flow_kinds
 from hivctl.epi._strata import (
     ADULTS,
     ALL,
@@ -51,6 +52,7 @@ __all__ = [
     "age_distance",
     "age_span",
     "decode_model",
+    "derived_outputs",
     "flow_kinds",
     "group_label",
     "heading_patterns",

@@ -1,12 +1,16 @@
 """Some of a model's people, and what can be counted among them. Indicators' expressions are written in these terms."""
 
 from collections.abc import Collection, Iterable, Mapping, Sequence
+from typing import TYPE_CHECKING
 
 import casadi as ca
 
-from hivctl.dynamics import Flow, Model, Params
-from hivctl.dynamics._flow_kinds import total_rate
+from hivctl.dynamics import Flow, Params
 from hivctl.epi._indicators import INDICATORS
+from hivctl.epi._roles import total_rate
+
+if TYPE_CHECKING:
+    from hivctl.epi._model import Model
 
 Labels = Mapping[str, str | Sequence[str]]
 
@@ -18,7 +22,7 @@ class People:
     """
 
     def __init__(
-        self, model: Model, labels: Labels | None = None, params: Params | None = None, free: Collection[str] = ()
+        self, model: "Model", labels: Labels | None = None, params: Params | None = None, free: Collection[str] = ()
     ) -> None:
         self.model = model
         self.labels = dict(labels or {})
@@ -104,7 +108,7 @@ class People:
 
 
 def measures(
-    model: Model, labels: Labels, params: Params | None = None, free: Collection[str] = ()
+    model: "Model", labels: Labels, params: Params | None = None, free: Collection[str] = ()
 ) -> dict[str, ca.SX]:
     """Every indicator that the model can express, among the people with these labels."""
     people = People(model, labels, params, free)

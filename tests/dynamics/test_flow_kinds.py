@@ -5,7 +5,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import hivctl as hc
-from hivctl.dynamics import check_counters, flow_kinds
+from hivctl.dynamics import check_counters
+from hivctl.epi import flow_kinds
 
 
 def epidemic(aliases=0, merged=False, multiple=False):

@@ -6,7 +6,8 @@ import pandas as pd
 import pytest
 
 import hivctl as hc
-from hivctl.dynamics import decode_model, encode_model
+from hivctl.dynamics import encode_model
+from hivctl.epi import decode_model
 
 STRANGER = hc.Model("other").parameter("beta", 1)
 

@@ -8,7 +8,8 @@ from hypothesis import strategies as st
 from scipy.optimize import fixed_point
 
 import hivctl as hc
-from hivctl.dynamics import decode_model, encode_model, flow_kinds
+from hivctl.dynamics import encode_model
+from hivctl.epi import decode_model, flow_kinds
 
 TOTALS = ["population", "plhiv", "prevalence", "incidence", "new_infections"]
 

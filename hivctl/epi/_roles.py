@@ -1,19 +1,30 @@
-"""What each flow is: as its author labelled it, or as the model's roles imply."""
+"""What a model's compartments and parameters mean for HIV, and so what kind each of its flows is."""
 
-from collections.abc import Collection, Mapping, Sequence
-from typing import TYPE_CHECKING
+from collections.abc import Callable, Collection, Mapping, Sequence
+from dataclasses import asdict, dataclass, field, replace
+from typing import TYPE_CHECKING, Any, Self
 
 import casadi as ca
 import numpy as np
 
-from hivctl.base import unknown
-from hivctl.dynamics._labels import EVERYONE, Choice, as_values, select
-from hivctl.dynamics._parts import Flow, Params
-from hivctl.dynamics._resolve import resolve
+from hivctl.base import InputError, unknown
+from hivctl.dynamics import EVERYONE, BaseRoles, Choice, Flow, Params, as_values, resolve
 
 if TYPE_CHECKING:
-    from hivctl.dynamics._model import Model
+    from hivctl.epi._model import Model
 
+LEVERS = ("prep", "testing", "treatment", "adherence", "condoms")
+GROUPS = ("on_art", "diagnosed", "on_prep", "aids", "high_risk", "suppressed")
+RATES = (
+    "transmission",
+    "recruitment",
+    "mortality",
+    "progression",
+    "disruption",
+    "diagnosis",
+    "linkage",
+    "prep_users",
+)
 KINDS = (
     "infection",
     "birth",
@@ -38,6 +49,53 @@ _DEATHS = {"hiv_death", "other_death"}
 _ROUNDING = 1e-9
 
 
+@dataclass(frozen=True)
+class Roles(BaseRoles):
+    """Names of compartments and parameters by role. `Model.declare` describes each."""
+
+    on_art: tuple[str, ...] = ()
+    diagnosed: tuple[str, ...] = ()
+    on_prep: tuple[str, ...] = ()
+    aids: tuple[str, ...] = ()
+    high_risk: tuple[str, ...] = ()
+    transmission: tuple[str, ...] = ()
+    recruitment: tuple[str, ...] = ()
+    mortality: tuple[str, ...] = ()
+    progression: tuple[str, ...] = ()
+    disruption: tuple[str, ...] = ()
+    levers: dict[str, str] = field(default_factory=dict)
+    suppressed: tuple[str, ...] = ()
+    diagnosis: tuple[str, ...] = ()
+    linkage: tuple[str, ...] = ()
+    prep_users: tuple[str, ...] = ()
+
+    @property
+    def groups(self) -> dict[str, tuple[str, ...]]:
+        """Those on ART count as diagnosed."""
+        return {role: getattr(self, role) for role in GROUPS} | {"diagnosed": self.diagnosed + self.on_art}
+
+    @property
+    def parameters(self) -> set[str]:
+        return {name for role in RATES for name in getattr(self, role)} | set(self.levers.values())
+
+    def renamed(self, successors: Callable[[str], list[str]]) -> Self:
+        for lever, name in self.levers.items():
+            if successors(name) != [name]:
+                raise InputError(
+                    f"The {lever} lever {name!r} must stay one parameter. "
+                    f"Give its values as numbers, or as multiples of model[{name!r}]."
+                )
+        changes: dict[str, Any] = {}
+        for role in (*GROUPS, *RATES):
+            changes[role] = tuple(new for name in getattr(self, role) for new in successors(name))
+        return replace(self, **changes)
+
+    def to_dict(self) -> dict[str, Any]:
+        """The arguments of `Model.declare`."""
+        roles = asdict(self)
+        return roles.pop("levers") | {role: list(names) for role, names in roles.items() if names}
+
+
 def flow_kinds(model: "Model", params: Params | None = None) -> list[str]:
     """The kind of each flow. An exit that mixes HIV with other causes counts as an HIV death."""
     other_causes = _other_causes(model, params)
@@ -57,7 +115,7 @@ def select_flows(model: "Model", kind: Choice, labels: Mapping[str, Choice], par
     for name in wanted:
         if name not in (*KINDS, *kinds, EVERYONE):
             raise unknown("kind of flow", name, dict.fromkeys([*kinds, *KINDS]))
-    people = set(select(model, (), labels))
+    people = set(model.select(**labels))
     chosen = []
     for index, flow in enumerate(model.flows):
         if (kinds[index] in wanted or EVERYONE in wanted) and (flow.source or flow.target) in people:
@@ -76,7 +134,7 @@ def total_rate(
     for index in select_flows(model, list(wanted), labels, params):
         if index not in other_causes:
             total += model.flows[index].rate
-    people = set(select(model, (), labels))
+    people = set(model.select(**labels))
     for index, other in other_causes.items():
         flow = model.flows[index]
         if flow.source in people:
