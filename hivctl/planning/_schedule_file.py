@@ -1,120 +1,235 @@
-"""A user's own schedule: levels in a column for each programme, or volumes or dollars in a row for each."""
+"""Users' own schedules: levels in a column for each programme, or volumes or dollars in a row for each."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 
-from hivctl.base import InputError, check_number, unknown
+from hivctl.base import InputError, unknown, warn
 from hivctl.planning._defaults import LEVERS, highest_level
 from hivctl.planning._programme import Programme
+from hivctl.planning._programme_names import programme_named
 from hivctl.planning._settings import Calendar
-from hivctl.planning._spreadsheets import TypedTable, heading, read_table
+from hivctl.readers import Cell, Row, Table, plain_name, read_table
 
-_MEASURES = ("people", "usd")
+OWN = "own"
+
+# The scenarios that a plan makes itself.
+_BUILT_IN = {"status_quo", "pro_rata", "art_protected", "reallocated", "constant", "optimal", "best_fit", OWN}
+_BUILT_IN |= {"targets", "shock_status_quo", "shock_unchanged", "shock_recovery"}
+_MEASURES = {
+    **dict.fromkeys(["people", "persons", "volume", "number", "units", "people_reached", "quantity"], "people"),
+    **dict.fromkeys(["usd", "dollars", "spending", "budget", "cost", "amount", "money", "cash"], "usd"),
+    **dict.fromkeys(["level", "coverage"], "level"),
+}
+# Figures that stand under a year and nothing else get this heading.
+_FIGURE = "figure"
+_SYNONYMS = _MEASURES | {"intervention": "programme", "unit": "measure", "option": "scenario"}
+_COLUMNS = ("year", "programme", "scenario", "region", "measure", "people", "usd", "level", _FIGURE)
+# Prices are drawn about their unit costs, so dollars are this close to people times price and no closer.
+_SAME_MONEY = 0.03
 
 
 @dataclass(frozen=True, eq=False)
 class OwnSchedule:
-    """Arrays (year, programme). In each cell at most one is given, and the others are NaN."""
+    """Arrays (year, programme). In each cell at most one of the first three is given, and the others are NaN.
+
+    `usd_beside` has the dollars that were written beside people, as in a plan's own allocation.csv.
+    """
 
     levels: np.ndarray
     people: np.ndarray
     usd: np.ndarray
+    usd_beside: np.ndarray
+    source: str
+
+    def disagreement(self, programmes: Sequence[Programme], years: range, prices: np.ndarray) -> Iterator[str]:
+        """A warning for each programme whose dollars are not its people at `prices`, by (year, programme)."""
+        cost = self.people * prices
+        differs = np.abs(self.usd_beside - cost) > _SAME_MONEY * cost + 1
+        for k in np.flatnonzero(differs.any(axis=0)):
+            first = differs[:, k].argmax()
+            yield (
+                f"{self.source} gives both people and usd for {programmes[k].name}, and they disagree. In "
+                f"{years[first]} its people cost ${cost[first, k]:,.0f}, not ${self.usd_beside[first, k]:,.0f}. "
+                "The people are scored. To score the dollars, empty the people."
+            )
 
 
-@dataclass(frozen=True)
-class _ScheduleCell:
-    row: int
-    year: int
+class _Entry(NamedTuple):
+    row: Row
     programme: int
     measure: str
     value: float
+    usd_beside: float = np.nan
 
 
-def read_schedule(path: str, programmes: Sequence[Programme], dates: Calendar) -> OwnSchedule:
-    """Each figure holds until the next one given. Before its first, a programme is as in the status quo.
+def read_schedules(paths: Sequence[str], programmes: Sequence[Programme], dates: Calendar) -> dict[str, OwnSchedule]:
+    """Schedules by name: that of a column `scenario`, or else their file's. One alone is called "own".
 
-    A plan's own schedule.csv and allocation.csv also read.
+    Each figure holds until the next one given. Before its first, a programme is as in the status quo.
     """
-    names = ", ".join(each.name for each in programmes if not each.fixed)
-    needs = f"needs a column year, and either programme with people or usd, or one for each level to set: {names}."
-    table = read_table(path, "year")
-    if not table.rows:
-        raise InputError(f"{table.name} has no rows. Add one for each year in which something changes.")
-    read = _volumes if "programme" in table.headings else _levels
-    entries = read(table, programmes, dates)
-    if not entries:
-        raise InputError(f"{table.name} {needs}")
-    arrays = {name: np.full((len(dates.years), len(programmes)), np.nan) for name in ("levels", *_MEASURES)}
-    seen = set()
-    for entry in sorted(entries, key=lambda each: each.year):
-        if (entry.year, entry.programme) in seen:
-            name = programmes[entry.programme].name
-            raise InputError(f"{table.name}, row {entry.row}: {entry.year} must come once for {name}. Remove one.")
-        seen.add((entry.year, entry.programme))
-        for measure, values in arrays.items():
-            values[entry.year - dates.start :, entry.programme] = entry.value if measure == entry.measure else np.nan
-    return OwnSchedule(**arrays)
+    schedules: dict[str, OwnSchedule] = {}
+    for path in paths:
+        table = _table(path)
+        for scenario, rows in _scenarios(table).items():
+            name = scenario or Path(path).stem
+            if name in schedules:
+                raise InputError(f"Two schedules are called {name!r}. Rename one's file, or its scenario.")
+            schedules[name] = _schedule(table, rows, programmes, dates)
+    if len(schedules) == 1:
+        return {OWN: next(iter(schedules.values()))}
+    for name in schedules:
+        if plain_name(name) in _BUILT_IN - {OWN}:
+            raise InputError(f"The plan has a scenario {name!r} of its own. Rename that schedule's file or scenario.")
+    return schedules
 
 
 def sets_levers(path: str) -> bool:
     """Whether a schedule has a column for each of some levers, and for no other programme."""
-    headings = read_table(path, "year").headings
-    exported = [column.removesuffix("_level") for column in headings if column.endswith("_level")]
-    if exported:
+    headings = _table(path).headings
+    if exported := [column.removesuffix("_level") for column in headings if column.endswith("_level")]:
         return set(exported) <= {"art", *LEVERS}
     return "programme" not in headings and any(column in LEVERS for column in headings)
 
 
-def _levels(table: TypedTable, programmes: Sequence[Programme], dates: Calendar) -> list[_ScheduleCell]:
-    exported = any(column.endswith("_level") for column in table.headings)
-    suffix = "_level" if exported else ""
-    columns = {heading(each.name) + suffix: k for k, each in enumerate(programmes)}
-    others = [column for column in table.headings if exported and not column.endswith(suffix)]
-    table.refuse_unknown(["year", *columns, *others])
-    entries = []
-    for column in (column for column in table.headings if column in columns):
-        programme = programmes[columns[column]]
-        if programme.fixed and programme.mechanism == "lever":
-            raise InputError(
-                f"{table.name} sets {programme.name}, which is not a lever of this plan. "
-                "Add it to levers, or remove it."
-            )
-        for row in table.rows:
-            if (level := table.number(row, column)) is not None:
-                year = _year(table, row, dates)
-                label = f"{table.name}: the level of {programme.name} in {year}"
-                level = check_number(label, level, 0, highest_level(programme))
-                entries.append(_ScheduleCell(row, year, columns[column], "levels", level))
-    return entries
+def _table(path: str) -> Table:
+    table = read_table(path, ("year", "programme"), _COLUMNS, _SYNONYMS).years_down(_FIGURE)
+    if "year" not in table.headings:
+        raise InputError(f"{table.name} needs a column year, or a column for each year.")
+    if not table.rows:
+        raise InputError(f"{table.name} has no rows. Add one for each year in which something changes.")
+    return table
 
 
-def _volumes(table: TypedTable, programmes: Sequence[Programme], dates: Calendar) -> list[_ScheduleCell]:
-    table.refuse_unknown(["year", "programme", "scenario", "region", *_MEASURES])
-    places = {heading(each.title): k for k, each in enumerate(programmes)}
-    places |= {heading(each.name): k for k, each in enumerate(programmes)}
-    several = len({cells.get("scenario") for cells in table.rows.values()}) > 1
-    entries = []
-    for row, cells in table.rows.items():
-        if several and cells["scenario"] != "optimal":
+def _scenarios(table: Table) -> dict[str, list[Row]]:
+    """The rows of each scenario. A plan's own allocation.csv gives its `optimal`, which takes the file's name."""
+    names = {plain_name(row["scenario"].text): row["scenario"].text for row in reversed(table.rows)}
+    names.pop("", None)
+    if "optimal" in names:
+        left_out = [name for name in _BUILT_IN - {"optimal"} if names.pop(name, None)]
+        names["optimal"] = ""
+        if left_out:
+            warn(f"{table.name}: the rows of optimal are scored, and not those of {', '.join(sorted(left_out))}.")
+    scenarios: dict[str, list[Row]] = {}
+    above = next(iter(names.values()), "") if len(names) < 2 else None
+    for row in table.rows:
+        written = plain_name(row["scenario"].text)
+        if written and written not in names:
             continue
-        if (index := places.get(heading(cells["programme"]))) is None:
-            names = [each.name for each in programmes]
-            raise unknown(f"programme in {table.name}, row {row}:", cells["programme"], names)
-        for measure in _MEASURES:
-            if (value := table.number(row, measure)) is not None:
-                value = check_number(f"{table.name}, row {row}: {measure}", value, 0)
-                entries.append(_ScheduleCell(row, _year(table, row, dates), index, measure, value))
-                break
-    return entries
+        if not written and len(names) > 1 and above is not None:
+            warn(f"{table.name}: a row with no scenario is taken for part of the scenario above it.")
+        above = names.get(written, above)
+        if above is None:
+            raise row["scenario"].error("it is empty. Name the row's scenario.")
+        scenarios.setdefault(above, []).append(row)
+    return scenarios
 
 
-def _year(table: TypedTable, row: int, dates: Calendar) -> int:
-    year = table.number(row, "year")
+def _schedule(table: Table, rows: list[Row], programmes: Sequence[Programme], dates: Calendar) -> OwnSchedule:
+    read = _by_row if "programme" in table.headings else _by_column
+    dated = [(_year(entry.row, dates), entry) for entry in read(table, rows, programmes)]
+    if not dated:
+        names = ", ".join(each.name for each in programmes if not each.fixed)
+        raise InputError(
+            f"{table.name} needs a column year, and either programme with people or usd, "
+            f"or one for each level to set: {names}."
+        )
+    measures = ("level", "people", "usd")
+    *arrays, beside = np.full((len(measures) + 1, len(dates.years), len(programmes)), np.nan)
+    seen = set()
+    for year, entry in sorted(dated, key=lambda each: each[0]):
+        if (year, entry.programme) in seen:
+            name = programmes[entry.programme].name
+            raise InputError(f"{entry.row.where}: {year} must come once for {name}. Remove one.")
+        seen.add((year, entry.programme))
+        for measure, values in zip(measures, arrays, strict=True):
+            values[year - dates.start :, entry.programme] = entry.value if measure == entry.measure else np.nan
+        beside[year - dates.start, entry.programme] = entry.usd_beside
+    return OwnSchedule(arrays[0], arrays[1], arrays[2], beside, table.name)
+
+
+def _by_column(table: Table, rows: list[Row], programmes: Sequence[Programme]) -> Iterator[_Entry]:
+    """A column holds a programme's levels, or its dollars if it says so. A plan's own schedule.csv gives its levels."""
+    headings = [name for name in table.headings if name not in ("year", "scenario")]
+    if exported := [name for name in headings if name.endswith("_level")]:
+        if len(exported) < len(headings):
+            warn(f"{table.name}: only the columns that end in _level are read. For people or usd, edit allocation.csv.")
+        headings = exported
+    columns = {name: _index(name.removesuffix("_level"), programmes) for name in headings}
+    others = set(table.headings) - {name for name, index in columns.items() if index is None}
+    table.refuse_unknown([*others, *(each.name for each in programmes)])
+    for name, index in columns.items():
+        for row in rows:
+            if index is not None:
+                yield from _entry(row, row[name], "usd" if row[name].unit == "USD" else "level", programmes, index)
+
+
+def _by_row(table: Table, rows: list[Row], programmes: Sequence[Programme]) -> Iterator[_Entry]:
+    table.refuse_unknown(_COLUMNS)
+    if len({row["region"].text for row in rows} - {""}) > 1:
+        raise InputError(f"{table.name} has several regions. Keep the rows of one, or add them up.")
+    for row in rows:
+        if (index := _index(row["programme"].text, programmes)) is None:
+            raise unknown(f"programme in {row.where}:", row["programme"].text, [each.name for each in programmes])
+        cells = [(measure, row[measure]) for measure in ("people", "usd", "level")]
+        cells += [(_measure(table, row), row[_FIGURE])] if row[_FIGURE] else []
+        entries = [entry for measure, cell in cells for entry in _entry(row, cell, measure, programmes, index)]
+        if [entry.measure for entry in entries] == ["people", "usd"]:
+            entries = [entries[0]._replace(usd_beside=entries[1].value)]
+        if len(entries) > 1:
+            raise InputError(f"{row.where} has a {entries[-1].measure} and another figure. Keep one.")
+        yield from entries
+
+
+def _measure(table: Table, row: Row) -> str:
+    """What a figure under a year counts: its row or its unit may say."""
+    said = row["measure"]
+    if said.unit == "USD" or row[_FIGURE].unit not in ("", "%"):
+        return "usd"
+    if said.unit == "%" or row[_FIGURE].unit == "%":
+        return "level"
+    if not said:
+        warn(f"{table.name}: the figures under its years are read as people. For dollars, put US$ in its title.")
+    return _MEASURES.get(plain_name(said.text), "people")
+
+
+def _entry(row: Row, cell: Cell, measure: str, programmes: Sequence[Programme], index: int) -> Iterator[_Entry]:
+    """The cell's figure, if it has one."""
+    programme = programmes[index]
+    value = {"level": cell.number, "people": cell.count, "usd": cell.dollars}[measure]()
+    if value is None:
+        return
+    if programme.fixed and programme.mechanism == "lever" and measure == "level":
+        raise cell.error(
+            f"it sets {programme.name}, which is not a lever of this plan. Add it to levers, or remove it."
+        )
+    if measure == "level" and not 0 <= value <= highest_level(programme):
+        raise cell.error(
+            f"the level of {programme.name} must be from 0 to {highest_level(programme):g}, not {cell.text}. "
+            "For volumes or dollars, use the columns year, programme, and people or usd."
+        )
+    if value < 0:
+        raise cell.error(f"{measure} cannot be below zero. Correct {cell.text}.")
+    one_unit = {"people": 1, "usd": programme.price, "level": 0}[measure]
+    # A plan's own allocation.csv, which has both people and usd, may hold tiny amounts.
+    if 0 < value < one_unit and not (row["people"] and row["usd"]):
+        warn(f"{cell.where}: {cell.text} is less than one unit of {programme.name}. Is it a share, or in millions?")
+    yield _Entry(row, index, measure, value)
+
+
+def _index(text: str, programmes: Sequence[Programme]) -> int | None:
+    name = programme_named(text, programmes)
+    return next((k for k, each in enumerate(programmes) if each.name == name), None)
+
+
+def _year(row: Row, dates: Calendar) -> int:
+    year = row["year"].year()
     if year is None or year not in dates.years:
         raise InputError(
-            f"{table.name}, row {row}: each year must be from {dates.start} to {dates.end - 1}, "
-            f"not {table.rows[row]['year']!r}. Correct it, or change start_year or years."
+            f"{row.where}: each year must be from {dates.start} to {dates.end - 1}, "
+            f"not {row['year'].text!r}. Correct it, or change start_year or years."
         )
-    return int(year)
+    return year

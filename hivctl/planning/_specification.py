@@ -5,15 +5,16 @@ import math
 from dataclasses import dataclass
 from pathlib import Path
 
-from hivctl.base import InputError, unknown
+from hivctl.base import InputError, unknown, warn
 from hivctl.dynamics import Model, derived_outputs
 from hivctl.planning._defaults import LEVERS, default_programmes, highest_level
 from hivctl.planning._programme import Programme
-from hivctl.planning._schedule_file import OwnSchedule, read_schedule, sets_levers
+from hivctl.planning._programme_names import programme_named, respelt
+from hivctl.planning._schedule_file import OWN, OwnSchedule, read_schedules, sets_levers
 from hivctl.planning._settings import Calendar, PlanSettings, calendar
-from hivctl.planning._spreadsheets import heading, read_programmes
+from hivctl.planning._spreadsheets import read_programmes, slips
 from hivctl.planning._targeting import targeting
-from hivctl.readers import CountryData, unit_costs
+from hivctl.readers import CountryData, plain_name, unit_costs
 
 # A model with more compartments than this gets fewer draws by default: to optimise on, and to report on.
 _LARGE_MODEL = 40
@@ -63,7 +64,7 @@ def specify(
         settings=settings,
         dates=dates,
         programmes=programmes,
-        own_schedule=None if settings.schedule is None else read_schedule(settings.schedule, programmes, dates),
+        own_schedule=None if settings.schedule is None else read_schedules([settings.schedule], programmes, dates)[OWN],
         yearly=settings.uneven or (not levers if settings.by_year is None else settings.by_year),
         knots=settings.knots or (None if levers else _KNOTS),
         draws=settings.draws or draws,
@@ -120,7 +121,10 @@ def _has_levers(programmes: list[Programme]) -> bool:
 def _programmes(settings: PlanSettings, model: Model, data: CountryData | None, share: float) -> list[Programme]:
     defaults = default_programmes(model, data, share)
     given = read_programmes(settings.programmes) if isinstance(settings.programmes, str) else settings.programmes
-    chosen = _merged([_scaled(each, share) for each in given or ()], defaults)
+    given = [respelt(each, defaults, model) for each in given or ()]
+    chosen = _merged([_scaled(each, share) for each in given], defaults)
+    for slip in slips(given, chosen, defaults):
+        warn(slip)
     for each in chosen:
         targeting(model, each)
     return _with_levers(settings, model, _with_costs(settings, chosen))
@@ -138,9 +142,9 @@ def _merged(given: list[Programme], defaults: list[Programme]) -> list[Programme
     rows = {} if any(each.mechanism for each in given) else dict(usual)
     seen: set[str] = set()
     for each in given:
-        if heading(each.name) in {*seen, "total"}:
+        if plain_name(each.name) in {*seen, "total"}:
             raise InputError(f"The name {each.name!r} is taken. Give each programme its own.")
-        seen.add(heading(each.name))
+        seen.add(plain_name(each.name))
         if each.mechanism == "lever" and each.effect is None and each.changes in LEVERS:
             rows[each.name] = each.amended(effect=LEVERS[each.changes].effect)
         elif each.mechanism:
@@ -179,9 +183,10 @@ def _with_costs(settings: PlanSettings, programmes: list[Programme]) -> list[Pro
         owners = {lever.item: "" for lever in LEVERS.values()} | owners
     prices = {}
     for item, usd in settings.costs.items():
-        if item not in owners:
+        owner = owners.get(item, owners.get(item.casefold(), programme_named(item, programmes)))
+        if owner is None:
             raise unknown("key in costs:", item, owners)
-        prices[owners[item]] = usd
+        prices[owner] = usd
     return [
         each.amended(unit_cost=prices[each.name], source="Your own") if each.name in prices else each
         for each in programmes

@@ -1,86 +1,60 @@
-"""Programme tables, read and written."""
+"""Programme tables: read, written, and checked for the slips that planners make."""
 
-import re
-from collections.abc import Collection, Sequence
-from dataclasses import dataclass
-from difflib import get_close_matches
+from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
 import pandas as pd
 
-from hivctl.base import InputError, unknown, write_csv, write_workbook
+from hivctl.base import InputError, write_csv, write_workbook
 from hivctl.planning._programme import FITTED, Programme
-from hivctl.readers import parse_number, read_records
+from hivctl.readers import Cell, read_table
 
-# A heading this like a known one is taken for a slip.
-_NEARLY = 0.8
-# Text that a spreadsheet would run as a formula is stored behind an apostrophe.
-_GUARDED = re.compile(r"^'(?=[=+\-@])")
-_SPELLINGS = {"program": "programme", "dollars": "usd"}
 _FIELDS = [name for name in Programme.model_fields if name != "name"]
-_TEXT = ("label", "unit", "changes", "among", "source")
-_WORDS = ("mechanism", "sex", "age", "group", "family")
 _YEARS = ("price_year", "first_year")
-_ANSWERS = dict.fromkeys(["yes", "y", "true", "x", "1"], True) | dict.fromkeys(["no", "n", "false", "0"], False)
+_SYNONYMS = dict.fromkeys(["cost", "price", "unit_price", "cost_per_unit", "usd"], "unit_cost")
+_SYNONYMS |= dict.fromkeys(["programme_name", "program_name", "intervention"], "programme")
+# Coverage counts contacts with each person in a year. A figure above this is more likely a percentage.
+_MANY_CONTACTS = 4.0
 
 
-@dataclass(frozen=True)
-class TypedTable:
-    """`rows` maps each row's number in the file to its cells, under headings in the form of `heading`."""
-
-    name: str
-    headings: list[str]
-    rows: dict[int, dict[str, str]]
-    decimal: str
-
-    def number(self, row: int, column: str) -> float | None:
-        """A cell as a number, or None if it is empty."""
-        cell = self.rows[row].get(column, "").removeprefix("US").removeprefix("$")
-        return parse_number(cell, f"{self.name}, row {row}, {column}", decimal=self.decimal)
-
-    def refuse_unknown(self, known: Collection[str]) -> None:
-        """Pass over a column of words, but not over one of numbers, or a heading that may be misspelt."""
-        for column in self.headings:
-            if column in known:
-                continue
-            has_numbers = any(re.fullmatch(r"[-+$]?\d[\d.,\s]*%?", cells[column]) for cells in self.rows.values())
-            if has_numbers or get_close_matches(column, known, cutoff=_NEARLY):
-                raise unknown(f"column in {self.name}:", column, known, "To have it ignored, call it remarks.")
+def _today(cell: Cell) -> float | str | None:
+    return FITTED if cell.text.casefold() == FITTED else cell.count()
 
 
-def heading(cell: str) -> str:
-    """A heading in its plain form: "Unit cost (US$)" gives "unit_cost"."""
-    plain = re.sub(r"\W+", "_", re.sub(r"\(.*?\)", "", cell.casefold())).strip("_")
-    return _SPELLINGS.get(plain, plain)
+def _yes_if_fixed(cell: Cell) -> bool | None:
+    try:
+        return cell.yes()
+    except InputError as error:
+        raise InputError(f"{error} To fix a volume, give it as both floor and ceiling.") from None
 
 
-def read_table(path: str | Path, key: str, kept: Collection[str] = ()) -> TypedTable:
-    """The table whose headings include `key`. The columns in `kept` are not remarks, though they look like them."""
-    records = read_records(path, key, kept)
-    headings = [heading(written) for written in records.headings]
-    if twice := [column for column in headings if headings.count(column) > 1]:
-        raise InputError(f"{records.name} has two columns for {twice[0]}. Remove one.")
-    rows = {
-        row.number: {heading(written): _GUARDED.sub("", cell.strip()) for written, cell in row.cells.items()}
-        for row in records.rows
-    }
-    return TypedTable(records.name, headings, rows, records.rows[0].decimal if records.rows else ".")
+# How each column is read. Any other is a plain number or a percentage.
+_READERS: dict[str, Callable[[Cell], Any]] = {
+    **dict.fromkeys(["label", "unit", "changes", "among", "source", "sex", "age", "group"], lambda cell: cell.text),
+    **dict.fromkeys(["mechanism", "family"], lambda cell: cell.text.casefold()),
+    **dict.fromkeys(["floor", "ceiling"], Cell.count),
+    **dict.fromkeys(_YEARS, Cell.year),
+    "unit_cost": Cell.dollars,
+    "today": _today,
+    "fixed": _yes_if_fixed,
+}
 
 
 def read_programmes(path: str | Path) -> list[Programme]:
     """The programmes in a CSV file or a workbook. An empty cell is an argument left out."""
-    table = read_table(path, "programme", _FIELDS)
+    table = read_table(path, "programme", _FIELDS, _SYNONYMS)
     table.refuse_unknown(["programme", *_FIELDS])
     programmes = []
-    for row, cells in table.rows.items():
-        given = {name: _value(table, row, name) for name in _FIELDS if cells.get(name)}
-        if not cells["programme"]:
-            raise InputError(f"{table.name}, row {row} has no programme. Name it, or delete the row.")
+    for row in table.rows:
+        if not row["programme"]:
+            raise InputError(f"{row.where} has no programme. Name it, or delete the row.")
+        read = {name: _READERS.get(name, Cell.number)(row[name]) for name in _FIELDS if row[name]}
         try:
-            programmes.append(Programme(cells["programme"], **given))
+            given = {name: value for name, value in read.items() if value is not None}
+            programmes.append(Programme(row["programme"].text, **given))
         except InputError as error:
-            raise InputError(f"{table.name}, row {row}. {error}") from None
+            raise InputError(f"{row.where}. {error}") from None
     if not programmes:
         raise InputError(f"{table.name} has no rows. Add one for each programme.")
     return programmes
@@ -88,7 +62,10 @@ def read_programmes(path: str | Path) -> list[Programme]:
 
 def programme_table(programmes: Sequence[Programme]) -> pd.DataFrame:
     """A row for each programme, in the columns that `read_programmes` takes."""
-    rows = [each.model_dump() | {"fixed": "yes" if each.fixed else "no"} for each in programmes]
+    rows = [
+        {name: ("yes" if value else "no") if isinstance(value, bool) else value for name, value in row.items()}
+        for row in map(Programme.model_dump, programmes)
+    ]
     table = pd.DataFrame(rows, columns=["name", *_FIELDS]).rename(columns={"name": "programme"})
     return table.astype(dict.fromkeys(_YEARS, "Int64"))
 
@@ -102,19 +79,39 @@ def write_programmes(programmes: Sequence[Programme], path: str | Path) -> None:
         write_csv(path, programme_table(programmes))
 
 
-def _value(table: TypedTable, row: int, name: str) -> Any:
-    cell = table.rows[row][name]
-    if name in _TEXT:
-        return cell
-    if name in _WORDS:
-        return cell.casefold() if name in ("mechanism", "family") else cell
-    if name == "today" and cell.casefold() == FITTED:
-        return FITTED
-    if name != "fixed":
-        return table.number(row, name)
-    if cell.casefold() not in _ANSWERS:
-        raise InputError(
-            f"{table.name}, row {row}: fixed must be yes or no, not {cell!r}. "
-            "To fix a volume, give it as both floor and ceiling."
+def slips(given: Sequence[Programme], chosen: Sequence[Programme], defaults: Sequence[Programme]) -> Iterator[str]:
+    """Warnings of what the rows that were `given` probably did not mean. `chosen` is the table that they led to."""
+    by_name = {each.name: each for each in chosen}
+    for row in given:
+        yield from _slips_of_unit(row, by_name[row.name])
+    dropped = [each.name for each in defaults if each.name not in by_name]
+    is_new = set(by_name) - {each.name for each in defaults}
+    # A table of most of the defaults and nothing else was edited from a whole one, and its gaps are meant.
+    if dropped and (is_new or len(dropped) > len(defaults) / 2):
+        yield (
+            f"A table that gives a mechanism is the whole table, so the plan leaves out {', '.join(dropped)}. "
+            "To keep one, add a row with its name alone."
         )
-    return _ANSWERS[cell.casefold()]
+
+
+def _slips_of_unit(row: Programme, programme: Programme) -> Iterator[str]:
+    """Percentages without their sign, and shares where volumes are wanted."""
+    for name in ("today", "floor", "ceiling"):
+        if isinstance(volume := getattr(row, name), float) and 0 < volume < 1:
+            yield f"The {name} of {row.name} is {volume:g} {programme.unit or 'units'} a year. It is not a share."
+    # Levers count multiples of today's effort.
+    if programme.mechanism == "lever":
+        return
+    reach = programme.reach or 1.0
+    if row.today_coverage is not None and row.today_coverage > max(2 * reach, 1):
+        raise InputError(
+            f"Programme {row.name!r}: today_coverage is {row.today_coverage:.0%}, far beyond its reach of {reach:.0%}. "
+            f"For {row.today_coverage:g}%, write {row.today_coverage / 100:g}. For a volume, use today."
+        )
+    limits = {"today_coverage": _MANY_CONTACTS, "reach": _MANY_CONTACTS, "growth": max(min(reach, _MANY_CONTACTS), 1)}
+    for name, most in limits.items():
+        if (value := getattr(row, name)) is not None and value > most:
+            yield (
+                f"The {name} of {row.name} is a coverage of {value:.0%}, which is {value:g} for each person a year. "
+                f"For {value:g}%, write {value / 100:g}."
+            )

@@ -1,14 +1,12 @@
 """Figures for a place: users' files, the built-in countries and the World Bank's API."""
 
 from hivctl.readers._builtin import UnitCost, unit_costs
-from hivctl.readers._cells import parse_number
 from hivctl.readers._country import CountryData
 from hivctl.readers._demography import Demography, typical_demography, un_demography
 from hivctl.readers._input_table import Cell, Row, Table, plain_name, read_table
 from hivctl.readers._packed import packed_text as builtin_text
 from hivctl.readers._places import find_place, region_key
 from hivctl.readers._read import read_data
-from hivctl.readers._records import Record, Records, read_records
 from hivctl.readers._rows import INDICATORS, MEASURES
 from hivctl.readers._sheets import decode_text, read_bytes
 from hivctl.readers._sources import Sources
@@ -19,8 +17,6 @@ __all__ = [
     "Cell",
     "CountryData",
     "Demography",
-    "Record",
-    "Records",
     "Row",
     "Sources",
     "Table",
@@ -28,11 +24,9 @@ __all__ = [
     "builtin_text",
     "decode_text",
     "find_place",
-    "parse_number",
     "plain_name",
     "read_bytes",
     "read_data",
-    "read_records",
     "read_table",
     "region_key",
     "typical_demography",

@@ -8,7 +8,7 @@ from collections.abc import Iterable
 from functools import lru_cache
 from typing import NamedTuple
 
-from hivctl.base import LIMITS, InputError
+from hivctl.base import LIMITS
 
 FIRST_YEAR = 1900
 LAST_YEAR = FIRST_YEAR + LIMITS["years"]
@@ -112,16 +112,6 @@ def is_figure(cell: str) -> bool:
     return figure is not None and figure.centre is not EMPTY.centre
 
 
-def parse_number(cell: str, where: str, *, decimal: str = ".") -> float | None:
-    """One exact number, with 12.5% as 0.125, or None if the cell is empty. `where` starts the message."""
-    figure = parse_figure(cell, decimal)
-    if figure is EMPTY:
-        return None
-    if figure is None or figure != Figure(figure.centre) or figure.centre.censored:
-        raise InputError(f"{where}: cannot read {cell[:40]!r} as a number. Write one number, such as 0.25.")
-    return figure.centre.value / 100 if figure.centre.percent else figure.centre.value
-
-
 def decimal_marks(cells: Iterable[str]) -> tuple[set[str], list[str]]:
     """The decimal marks that the cells prove to be in use, and the numbers that can be read in two ways."""
     proven = set()
@@ -136,11 +126,6 @@ def decimal_marks(cells: Iterable[str]) -> tuple[set[str], list[str]]:
                 elif mark := _decimal_mark(digits, ""):
                     proven.add(mark)
     return proven, doubtful
-
-
-def decimal_mark(cells: Iterable[str]) -> str:
-    """The decimal mark of a table: a comma if its cells prove that and nothing else, otherwise a point."""
-    return "," if decimal_marks(cells)[0] == {","} else "."
 
 
 @lru_cache(maxsize=65_536)

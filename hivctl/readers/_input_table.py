@@ -4,7 +4,7 @@ import math
 import os
 import re
 from collections.abc import Collection, Iterator, Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from difflib import get_close_matches
 from pathlib import Path
 from typing import NamedTuple
@@ -67,14 +67,19 @@ class Table:
     name: str
     headings: list[str]
     rows: list[Row]
+    as_written: Mapping[str, str] = field(default_factory=dict)
+
+    def written(self, heading: str) -> str:
+        """A heading in the user's own spelling, without its brackets."""
+        return re.sub(r"\s*[(\[].*?[)\]]", "", self.as_written.get(heading, heading.replace("_", " ")))
+
+    def has_numbers(self, heading: str) -> bool:
+        return any(_is_number(row.cells[heading].text) for row in self.rows if heading in row.cells)
 
     def refuse_unknown(self, known: Collection[str]) -> None:
         """Pass over a column of words, but not over one of numbers, or a heading that may be misspelt."""
         for heading in self.headings:
-            if heading in known:
-                continue
-            has_numbers = any(_is_number(row.cells[heading].text) for row in self.rows if heading in row.cells)
-            if has_numbers or get_close_matches(heading, known, cutoff=_NEARLY):
+            if heading not in known and (self.has_numbers(heading) or get_close_matches(heading, known, 1, _NEARLY)):
                 raise unknown(f"column in {self.name}:", heading, known, "To have it ignored, call it remarks.")
 
     def years_down(self, name: str) -> "Table":
@@ -96,7 +101,7 @@ class Table:
                 if any(figures.values()):
                     cells = {heading: row.cells[heading] for heading in others} | {"year": Cell(year, row.where)}
                     rows.append(replace(row, cells=cells | figures))
-        return Table(self.name, [*others, "year", *dict.fromkeys(what for what, _ in dated.values())], rows)
+        return replace(self, headings=[*others, "year", *dict.fromkeys(what for what, _ in dated.values())], rows=rows)
 
 
 class _Column(NamedTuple):
@@ -114,6 +119,8 @@ def read_table(
     key: str | Sequence[str],
     columns: Collection[str] = (),
     synonyms: Mapping[str, str] | None = None,
+    *,
+    one_unit: bool = False,
 ) -> Table:
     """Read a table with one row of headings, without the titles above it, its totals, or the remarks around it.
 
@@ -122,6 +129,7 @@ def read_table(
         key: The plain heading by which the row of headings is known, or several of which any will do.
         columns: Plain headings to take as they are, even if they look like those of remarks or name a unit.
         synonyms: Other spellings of headings, in plain form, each with the heading that it stands for.
+        one_unit: Whether all its figures are of one kind, such as money, so that a title's unit is theirs.
 
     Returns:
         The rows that hold anything. A heading that the caller does not know is left for it to refuse.
@@ -137,7 +145,7 @@ def read_table(
         raise InputError(f"{sheet.source} is hidden, and no other sheet has a column {keys[0]}. Show it, or add one.")
     for other, _ in others:
         warn(f"Only {sheet.source} is read, and not the sheet {other.name}. To use that one, put it first.")
-    return _table(sheet, header, names)
+    return _table(sheet, header, names, one_unit)
 
 
 def _header(sheet: Sheet, keys: list[str], names: dict[str, str]) -> int | None:
@@ -166,7 +174,7 @@ def _column(position: int, written: str, names: dict[str, str]) -> _Column:
     return _Column(position, written, "_".join(filter(None, [name, year and f"{year:.0f}"])), unit, unread)
 
 
-def _table(sheet: Sheet, header: int, names: dict[str, str]) -> Table:
+def _table(sheet: Sheet, header: int, names: dict[str, str], one_unit: bool) -> Table:
     written, first = _with_unit_row(sheet, header)
     columns = _columns(sheet, written, names)
     body, totals, notes = _sorted_rows(sheet, first, columns)
@@ -178,7 +186,7 @@ def _table(sheet: Sheet, header: int, names: dict[str, str]) -> Table:
     numeric = [
         one for one in columns if one.name != "year" and any(_is_number(row[one.name]) for row in texts.values())
     ]
-    columns, doubt = _with_unit_of_title(columns, numeric, around)
+    columns, doubt = _with_unit_of_title(columns, numeric, around, one_unit)
     rows = []
     for row, cells in texts.items():
         currency = split_unit(cells.pop("currency", ""))[0]
@@ -190,7 +198,8 @@ def _table(sheet: Sheet, header: int, names: dict[str, str]) -> Table:
         rows.append(Row(row + 1, f"{sheet.source}, row {row + 1}", read))
     if len(totals) == 1:
         _check_total(sheet, totals[0], body, numeric, decimal or ".")
-    return Table(sheet.source, [column.name for column in columns if column.name != "currency"], rows)
+    headings = {column.name: column.written for column in columns if column.name != "currency"}
+    return Table(sheet.source, list(headings), rows, headings)
 
 
 def _cell(sheet: Sheet, row: int, column: _Column, text: str, decimal: str, doubt: str, currency: Unit) -> Cell:
@@ -274,18 +283,18 @@ def _unheaded_numbers(sheet: Sheet, written: list[str], body: list[int]) -> Iter
                 yield row, position
 
 
-def _with_unit_of_title(columns: list[_Column], numeric: list[_Column], lines: list[str]) -> tuple[list[_Column], str]:
+def _with_unit_of_title(
+    columns: list[_Column], numeric: list[_Column], lines: list[str], one_unit: bool
+) -> tuple[list[_Column], str]:
     """Give a title's unit to the figures, if they are of one kind. Otherwise return why they are in doubt."""
     for line in lines:
         unit = _unit_of_title(line)
         bare = [column for column in numeric if column.unit.scale == 1 and column.unit.symbol != "%"]
         if unit in (Unit(), Unit(DOLLARS)) or not bare or any(column.unit.scale != 1 for column in numeric):
             continue
-        if len({re.sub(r"_?\d{4}$", "", column.name) for column in bare if not _TOTAL.fullmatch(column.name)}) > 1:
-            return (
-                columns,
-                f"{line[:80]!r} may give its unit. Move that into the headings that it is for.",
-            )
+        kinds = {re.sub(r"_?\d{4}$", "", column.name) for column in bare if not _TOTAL.fullmatch(column.name)}
+        if len(kinds) > 1 and not one_unit:
+            return columns, f"{line[:80]!r} may give its unit. Move that into the headings that it is for."
         titled = {one: one._replace(unit=unit._replace(symbol=unit.symbol or one.unit.symbol)) for one in bare}
         return [titled.get(column, column) for column in columns], ""
     return columns, ""

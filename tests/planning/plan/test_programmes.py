@@ -227,7 +227,7 @@ def test_a_table_may_be_typed_freely(tmp_path):
     ("text", "message"),
     [
         ("programme,unit_cots\nart,5", "Did you mean 'unit_cost'"),
-        ("programme,unit_cost\nart,cheap", "row 2, unit_cost"),
+        ("programme,unit_cost\nart,cheap", "row 2, column B"),
         ("programme,unit_cost\nart,5\nART,6", "is taken"),
         ("programme,unit_cost\nring,5", "needs a mechanism"),
         ("programme,cost_high_times\nart,225", "multiple of unit_cost"),
@@ -235,7 +235,7 @@ def test_a_table_may_be_typed_freely(tmp_path):
         ("programme,fixed\ntesting,5000", "both floor and ceiling"),
         ("programme,mechanism,unit_cost,effect\nring,protection,5,60", "from 0 to 1"),
         ("programme,mechanism,unit_cost,effect\nring,protecton,5,0.6", "Did you mean 'protection'"),
-        ("programme,mechanism,unit_cost,effect,group\nring,protection,5,0.6,sexworkers", "Did you mean 'sex_workers'"),
+        ("programme,mechanism,unit_cost,effect,group\nring,protection,5,0.6,sex_wrkers", "Did you mean 'sex_workers'"),
         ("programme,mechanism,unit_cost,effect,changes\nx,moving,5,0.6,circumcision", "Nobody whom it serves"),
         ("programme,mechanism,unit_cost,effect,changes\nx,scaling,5,0.6,diagnosis", "use moving"),
         ("name,unit_cost\nart,5", "needs a column programme"),

@@ -31,7 +31,7 @@ def read_schedule(path, levers):
         ({"targets": {"diagnosd": 0.9}}, "Did you mean 'diagnosed'"),
         ({"targets": {"diagnosed": 95}}, "targets.diagnosed should be less than 1"),
         ({"targets": {"diagnosed": 0.9, "year": 2060}}, "from 2026 to 2045"),
-        ({"costs": {"tests": 3}}, "Did you mean 'test'"),
+        ({"costs": {"tesst": 3}}, "Did you mean 'test'"),
         ({"limits": {"condoms": [0, 1]}}, "Add it to levers"),
         ({"limits": {"prep": [0, 2]}}, "at most 1"),
         ({"budget_from": 2050}, "from 2025 to 2044"),
