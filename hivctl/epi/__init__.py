@@ -12,7 +12,7 @@ from hivctl.epi._indicators import (
     indicator_names,
 )
 from hivctl.epi._model import Model, decode_model, derived_outputs
-from hivctl.epi._people import People, measures
+from hivctl.epi._people import People, children_with_hiv, measures
 from hivctl.epi._roles import LEVERS, Roles, flow_kinds
 from hivctl.epi._strata import (
     ADULTS,
@@ -51,6 +51,7 @@ __all__ = [
     "Unit",
     "age_distance",
     "age_span",
+    "children_with_hiv",
     "decode_model",
     "derived_outputs",
     "flow_kinds",

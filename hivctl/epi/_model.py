@@ -67,6 +67,7 @@ class Model(CompartmentalModel):
                 the rate of dropping out of treatment or failing it.
                 For a model that is planned with programmes and has no levers: `diagnosis` and `linkage`, the rates
                 of diagnosis and of starting ART, and `prep_users`, the number of people on PrEP.
+                For a model of mothers and children: `births`, the number of children born in a year.
         """
         for role, given in roles.items():
             if role not in (*GROUPS, *RATES, *LEVERS):

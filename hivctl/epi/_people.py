@@ -5,9 +5,10 @@ from typing import TYPE_CHECKING
 
 import casadi as ca
 
-from hivctl.dynamics import Flow, Params
+from hivctl.dynamics import Flow, Params, age_band
 from hivctl.epi._indicators import INDICATORS
 from hivctl.epi._roles import total_rate
+from hivctl.epi._strata import ADULTS, age_span
 
 if TYPE_CHECKING:
     from hivctl.epi._model import Model
@@ -18,6 +19,7 @@ Labels = Mapping[str, str | Sequence[str]]
 class People:
     """Those with some `labels`. Whatever the model does not have raises `LookupError`.
 
+    Where a model has `children_with_hiv` beside its adults, they are counted only if `labels` has an age, or "all".
     `params` and `free` are what the model will be run with, which decides how a mixed exit divides between causes.
     """
 
@@ -26,6 +28,9 @@ class People:
     ) -> None:
         self.model = model
         self.labels = dict(labels or {})
+        if "age" not in self.labels and (children := children_with_hiv(model)):
+            young = {model.compartments[name].labels["age"] for name in children}
+            self.labels["age"] = [band for band in model.dimensions["age"] if band not in young]
         self._params = params
         self._free = free
         self._found: dict[str, ca.SX] = {}
@@ -105,6 +110,15 @@ class People:
     def _sum(self, flows: Iterable[Flow]) -> ca.SX:
         chosen = set(self.model.select(**self.labels))
         return sum((flow.rate for flow in flows if (flow.source or flow.target) in chosen), ca.SX(0))
+
+
+def children_with_hiv(model: "Model") -> list[str]:
+    """The compartments of those under 15, in a model that follows only the children who have HIV. Otherwise none."""
+    first_adult_age, _ = age_span(ADULTS)
+    bands = {band: age_band(band) for band in model.dimensions.get("age", ())}
+    young = [band for band, span in bands.items() if span and span[1] <= first_adult_age]
+    children = model.select(age=young) if young else []
+    return children if all(model.compartments[name].infected for name in children) else []
 
 
 def measures(

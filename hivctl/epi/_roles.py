@@ -24,6 +24,7 @@ RATES = (
     "diagnosis",
     "linkage",
     "prep_users",
+    "births",
 )
 KINDS = (
     "infection",
@@ -68,6 +69,7 @@ class Roles(BaseRoles):
     diagnosis: tuple[str, ...] = ()
     linkage: tuple[str, ...] = ()
     prep_users: tuple[str, ...] = ()
+    births: tuple[str, ...] = ()
 
     @property
     def groups(self) -> dict[str, tuple[str, ...]]:
