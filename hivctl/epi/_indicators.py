@@ -25,12 +25,14 @@ class Headings(NamedTuple):
     """How publishers head an indicator, as a pattern for lower-case text without accents.
 
     A `strict` pattern holds only where every other word of the heading is understood, and is tried before the rest.
-    Within each kind, patterns are tried in order of `rank`.
+    Within each kind, patterns are tried in order of `rank`. A pattern that spans other words than its own lists
+    its own as `words`, with any that may stand beside them without changing their meaning.
     """
 
     pattern: str
     strict: bool = True
     rank: int = 0
+    words: str = ""
 
 
 class Errors(NamedTuple):
@@ -106,7 +108,12 @@ PER_THOUSAND = Unit("rate", "per 1,000 a year", 1000)
 
 _ART = r"(ha)?art|[ta]?arvs?|anti ?-?retrovirals?"
 ON_ART = rf"(on|receiv\w+|sous) ({_ART}|treatment)"
-_PMTCT = r"pmtct|(prevent\w* (of )?)?(mother[ -]to[ -]child|vertical) transmission"
+_PMTCT = r"\b(pmtct|ptme|ptmi|(prevent\w* (of )?)?(mother[ -]to[ -]child|vertical) (hiv )?transmission)\b"
+_MOTHERS = r"\b(pregnant women|mothers|femmes enceintes|embarazadas|gestantes)\b"
+_WITH_HIV = r"\b((living )?with hiv|hiv ?-?positive)\b"
+_OF_PMTCT = rf"{_PMTCT}|{_MOTHERS}|{_WITH_HIV}|\b({_ART}|effective|regimens?|medicines?|drugs|prophylaxis|services)\b"
+_GIVEN_PMTCT = rf"^(?=.*{_PMTCT}).*\b(receiv\w+|on|coverage|couverture|cobertura)\b|^(?=.*{_MOTHERS}).*\b{ON_ART}\b"
+_CD4_UNDER_200 = r"cd4( cell)?( counts?)?( of)? ?(<|under|below|less than) ?200\b( cells)?( ?(/|per) ?(mm ?3?|[uμ]l))?"
 # Before there is any ART, this share of people with HIV keeps a solver's rounding errors from passing for a ratio.
 _NEGLIGIBLE = 1e-6
 
@@ -168,7 +175,7 @@ _DECLARED = (
         Headings(
             r"\bplw?hiv\b|\bplwha?\b|\bpvvih\b|\b(living|infected|people|adults|population) with hiv"
             r"|\bhiv ?-?positive|\bhiv population|\bcases of hiv"
-            r"|\bpersonnes vivant avec le vih|\bpersonas que viven con (el )?vih"
+            r"|\b(personnes )?vivant avec le vih|\b(personas )?que viven con (el )?vih"
             r"|\bpessoas (vivendo|que vivem) com (o )?(vih|hiv)",
             strict=False,
             rank=6,
@@ -184,7 +191,7 @@ _DECLARED = (
         "New infections",
         PEOPLE_A_YEAR,
         Headings(
-            r"\bnew(ly)? ?(hiv |adult )*infect\w*|\bnew cases of hiv|\b(nouvelles|nuevas|novas) infec\w+",
+            r"\bnew(ly)? ?(hiv |adult |child )*infect\w*|\bnew cases of hiv|\b(nouvelles|nuevas|novas) infec\w+",
             strict=False,
             rank=4,
         ),
@@ -220,7 +227,10 @@ _DECLARED = (
         "suppression",
         "Viral suppression",
         percent("people on ART"),
-        Headings(rf"^(?=.*\b{ON_ART}).*?\b(viral(ly)? )?(load )?suppress\w+( viral loads?)?|^suppression\b(?! \w)"),
+        Headings(
+            rf"^(?=.*\b{ON_ART}).*?\b(viral(ly)? )?(load )?suppress\w+( viral loads?)?|^suppression\b(?! [a-z])",
+            words=rf"\b({ON_ART}|achiev\w+|third|viral(ly)?|loads?|suppress\w+)\b",
+        ),
         lambda people: people.ratio(people.count("suppressed"), people["on_art"] + _NEGLIGIBLE * people["plhiv"]),
         Errors("probit", 0.25, 0.25),
         headline=False,
@@ -256,8 +266,10 @@ _DECLARED = (
         "New diagnoses",
         PEOPLE_A_YEAR,
         Headings(
-            r"\bnew (hiv )?diagnos[ei]s\b|\bhiv diagnoses\b|\bnewly diagnosed( with hiv| hiv (cases|infections))?"
-            r"|\bhiv (case )?notifications\b|\b(nouveaux diagnostics|nuevos diagnosticos)\b",
+            r"\bnew (hiv )?diagnos[ei]s\b( of hiv( infection)?)?|(\bhiv |^|\bnumber of )diagnoses\b(?!.*\baids)"
+            r"|\bdiagnoses of hiv( infection)?|\b(people |cases )?newly diagnosed( with hiv| hiv| cases| infections)*"
+            r"|\b(new(ly)? )?(reported|notified) (new )?(hiv cases|cases of hiv)|\b(new )?hiv cases (reported|notified)"
+            r"|\bhiv (case )?(notifications|reports)\b|\b(nouveaux diagnostics|(nuevos|novos) diagnosticos)\b",
             rank=2,
         ),
         lambda people: people.diagnoses(),
@@ -268,7 +280,11 @@ _DECLARED = (
         "late_diagnosis",
         "Late diagnosis",
         percent("new diagnoses"),
-        Headings(r"\blate (hiv )?diagnos[ei]s\b|\bdiagnosed late\b|\bdiagnostics? tardifs?\b|\bdiagnostico tardio\b"),
+        Headings(
+            r"\blate (hiv )?(diagnos[ei]s|presentation)\b|\bdiagnosed late\b|\bdiagnostic(s?|os?) tardi(fs?|os?)\b"
+            rf"|^(?=.*(diagnos|initial))(?=.*(%|percent|proportion|share)).*{_CD4_UNDER_200}",
+            words=rf"{_CD4_UNDER_200}|\b(late|new(ly)?|diagnos\w+|presentation|tardi\w+|initial|first)\b",
+        ),
         lambda people: people.ratio(people.diagnoses(late=True), people["new_diagnoses"]),
         Errors("probit", 0.15, 0.15, correlation=0.6),
         per="plhiv",
@@ -278,7 +294,11 @@ _DECLARED = (
         "pmtct_need",
         "Mothers with HIV",
         PEOPLE_A_YEAR,
-        Headings(rf"\b((pregnant women|mothers) )?(in )?need\w* (of )?(({_ART}) (for|to) )?({_PMTCT})|\bpmtct need\b"),
+        Headings(
+            rf"^(?=.*({_PMTCT}|{_MOTHERS})).*\bneed"
+            rf"|^(?!.*\b(receiv|on\b))(?=.*{_MOTHERS}).*\b(living|mothers) with hiv",
+            words=rf"{_OF_PMTCT}|\bneed\w*",
+        ),
         errors=Errors("log", 0.15, 0.1),
         headline=False,
         sex="female",
@@ -288,12 +308,21 @@ _DECLARED = (
         "pmtct_receiving",
         "Mothers on ART",
         PEOPLE_A_YEAR,
-        Headings(rf"\b((pregnant women|mothers) )?(who )?receiv\w+ (({_ART}) (for|to) )?({_PMTCT})|\bpmtct receiving"),
+        Headings(_GIVEN_PMTCT, words=rf"{_OF_PMTCT}|\breceiv\w+"),
         errors=Errors("log", 0.15, 0.1),
         headline=False,
         sex="female",
         of_care=True,
         secondary=True,
+    ),
+    Indicator(
+        "pmtct_coverage",
+        "PMTCT coverage",
+        percent("mothers with HIV"),
+        Headings(_GIVEN_PMTCT, words=rf"{_OF_PMTCT}|\b(receiv\w+|coverage|couverture|cobertura)\b"),
+        headline=False,
+        sex="female",
+        of_care=True,
     ),
     Indicator(
         "population",

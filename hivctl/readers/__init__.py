@@ -7,13 +7,12 @@ from hivctl.readers._input_table import Cell, Row, Table, plain_name, read_table
 from hivctl.readers._packed import packed_text as builtin_text
 from hivctl.readers._places import find_place, region_key
 from hivctl.readers._read import read_data
-from hivctl.readers._rows import INDICATORS, MEASURES
+from hivctl.readers._rows import HEADLINES
 from hivctl.readers._sheets import decode_text, read_bytes
 from hivctl.readers._sources import Sources
 
 __all__ = [
-    "INDICATORS",
-    "MEASURES",
+    "HEADLINES",
     "Cell",
     "CountryData",
     "Demography",

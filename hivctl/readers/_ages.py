@@ -4,10 +4,10 @@ import re
 from collections.abc import Iterable
 from itertools import pairwise
 
+from hivctl.epi import CHILDREN, OLDEST, is_adult
 from hivctl.readers._cells import parse_figure
-from hivctl.readers._rows import OLDEST, is_adult
 
-_ADULTS_AND_CHILDREN = re.compile(r"adults?\b.{0,20}\bchildren")
+_ADULTS_AND_CHILDREN = re.compile(r"adult(e|o)?s?\b.{0,20}\b(child(ren)?|enfants|ninos)\b|\bchildren and adults")
 _ALL_AGES = re.compile(
     r"\ball[ -]?ages?\b|\btous ages|\bage:? (all|total)\b|hiv, all\b|(?<!general )population, total|total population"
 )
@@ -18,6 +18,11 @@ _FROM = (
 )
 _UNDER = re.compile(r"(?:\bunder|<) ?-?(\d\d?)\b")
 _SINGLE = re.compile(r"\bage:? (\d\d?)(?!\d)")
+# In HIV's statistics, children are those under 15.
+_CHILDREN = re.compile(r"(?<!to[ -])\b(child(ren)?s?|pa?ediatric|enfants|ninos|criancas)\b")
+_WITH_OTHERS = re.compile(
+    r"\b(adult|adolescent|young|wom[ae]n|mother|maternal|infant|exclud|without)|\bchild (health|mortal)"
+)
 _BAND = 5
 # A list of bands that reaches this age is taken to end with an open one.
 _OPEN_FROM = 75
@@ -40,6 +45,8 @@ def find_ages(text: str) -> str:
         text = pattern.sub(" ", text)
     found += [f"0-{max(int(age) - 1, 0)}" for age in _UNDER.findall(text)]
     found += [f"{int(age)}-{int(age)}" for age in _SINGLE.findall(text)]
+    if not found and _CHILDREN.search(text) and not _WITH_OTHERS.search(text):
+        return CHILDREN
     return min(found, key=lambda ages: (is_adult(ages), ages == "all"), default="")
 
 

@@ -5,8 +5,9 @@ from collections.abc import Iterator
 import pandas as pd
 
 from hivctl.base import InputError
+from hivctl.epi import PRIME_AGES
 from hivctl.readers._cells import FIRST_YEAR, LAST_YEAR
-from hivctl.readers._rows import COUNT_UNITS, COUNTS, INDICATORS, MODEL_AGES, RATE_UNITS, RATES, SHARES, UNITS
+from hivctl.readers._rows import COUNT_UNITS, COUNTS, HEADLINES, RATE_UNITS, RATES, SHARES, UNITS
 
 _SAME_SERIES = ["country", "parent", "indicator", "series", "sex", "ages", "group", "survey"]
 _SAME_FIGURE = [*_SAME_SERIES, "year"]
@@ -22,7 +23,7 @@ def checked(rows: pd.DataFrame) -> pd.DataFrame:
     rows = rows.reset_index(drop=True)
     usable = rows[(rows["measure"] != "") & (rows["fault"] == "")]
     general_population = (usable["measure"] == "population") & (usable["group"] == "all")
-    essential = usable["indicator"].isin(INDICATORS) | general_population
+    essential = usable["indicator"].isin(HEADLINES) | general_population
     for _, fault in _faults(usable[essential]):
         raise InputError(fault)
     faults: dict[tuple[object, ...], str] = {}
@@ -59,7 +60,7 @@ def _tests(rows: pd.DataFrame) -> dict[str, pd.Series]:
     # A limit says only on which side the figure lies, so it cannot exclude anything on that side.
     too_high = (lower > value) & (rows["lower_censored"] != "<") & (rows["censored"] != ">")
     too_low = (upper < value) & (rows["upper_censored"] != ">") & (rows["censored"] != "<")
-    everyone = (rows["indicator"] == "population") & rows["ages"].isin(["", MODEL_AGES, "15+", "all"])
+    everyone = (rows["indicator"] == "population") & rows["ages"].isin(["", PRIME_AGES, "15+", "all"])
     return {
         "cannot be in the unit {unit!r}": bad_rate | bad_count,
         f"is not for a year from {FIRST_YEAR} to {LAST_YEAR}": ~rows["year"].between(FIRST_YEAR, LAST_YEAR),

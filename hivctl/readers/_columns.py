@@ -18,7 +18,8 @@ _SIGNS = {"<", ">", "≤", "≥", "<=", ">=", "&lt;", "&gt;"}
 # The first pattern that matches a whole heading gives the column's role.
 _ROLES = {
     "kind of people": r"(population|pop|kp|group|risk) (type|category)|type (of|de) (population|group|groupe)"
-    r"|(wealth )?quintiles?|occupations?|professions?|education|strat(um|a)",
+    r"|routes?( of \w+)?|(mode|route|category) of transmission|(transmission|exposure)( (mode|route|category|group))?"
+    r"|races?(/ethnicity)?|ethnicity|(wealth )?quintiles?|occupations?|professions?|education|strat(um|a)",
     "source": r"(data )?sources?( type| name)?|type|kind|method",
     "ignored": r".*\b(foot ?notes?|notes?|comments?|remarks?|flags?|uuid|formatted|display value|parent|modified"
     r"|updated|status code|obs status|latest|decimals?|type|version|language|income ?group)\b.*|unnamed.*"

@@ -12,10 +12,10 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from hivctl.base import Format, InputError, reading, unknown
+from hivctl.epi import SEXES
 from hivctl.readers._cohorts import BAND_WIDTH, OPEN_AGE, Array, between
 from hivctl.readers._packed import packed_text
 
-SEXES = ("female", "male")
 BANDS = (*(f"{age}-{age + BAND_WIDTH - 1}" for age in range(0, OPEN_AGE, BAND_WIDTH)), f"{OPEN_AGE}+")
 UN_SOURCE = "United Nations, World Population Prospects 2024"
 

@@ -5,11 +5,11 @@ from functools import cache, lru_cache
 from pathlib import PurePath
 from typing import NamedTuple
 
+from hivctl.epi import age_span
 from hivctl.readers import _vocabulary as words
 from hivctl.readers._ages import without_children
 from hivctl.readers._meaning import describe, mentioned_measure, plain_words
 from hivctl.readers._places import DIVISIONS, NOWHERE, Place, find_place, is_region, region_key
-from hivctl.readers._rows import age_span
 
 _LONGEST_COUNTRY = 5
 _ALSO_COMMON_NOUNS = {"state", "zone"}
@@ -92,7 +92,11 @@ def _is_plainly_ages(ages: str, text: str) -> bool:
     """Other pairs of numbers are more likely a version or a date."""
     first, last = age_span(ages)
     banded = first % 5 == 0 and last % 5 == 4
-    return banded or not ages[-1:].isdigit() or bool(re.search(r"\b(ages?|aged|years|ans)\b", text))
+    return (
+        (banded and bool(re.search(r"\d", text)))
+        or not ages[-1:].isdigit()
+        or bool(re.search(r"\b(ages?|aged|years|ans)\b", text))
+    )
 
 
 def _without_country(text: str) -> tuple[Place, str]:

@@ -7,9 +7,10 @@ import numpy as np
 import pandas as pd
 
 from hivctl.base import InputError
+from hivctl.epi import age_span
 from hivctl.readers._meaning import describe
 from hivctl.readers._places import find_place
-from hivctl.readers._rows import INDICATORS, MEASURES, PUBLIC, age_span, complete
+from hivctl.readers._rows import HEADLINES, MEASURES, PUBLIC, complete
 from hivctl.readers._sheets import Sheet, text_rows
 
 # The columns that `read_data` has always given. A table that has them all needs no reading.
@@ -104,7 +105,7 @@ def _with_agreeing_labels(rows: pd.DataFrame, name: str) -> pd.DataFrame:
     for column, allowed in {"sex": ("female", "male", "all"), "measure": ("", *MEASURES)}.items():
         for value in set(rows[column]) - set(allowed):
             raise InputError(f"The {column} {value!r} in {name} is not one of {', '.join(filter(None, allowed))}.")
-    plain = rows["indicator"].isin(INDICATORS)
+    plain = rows["indicator"].isin(HEADLINES)
     narrowed = (rows["sex"] != "all") | (rows["group"] != "all")
     long_names = rows["indicator"] + ", " + rows["sex"] + ", " + rows["group"]
     rows = rows.assign(

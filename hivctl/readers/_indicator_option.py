@@ -6,7 +6,7 @@ from hivctl.readers._cells import parse_figure
 from hivctl.readers._labels import whom
 from hivctl.readers._meaning import Meaning, describe, plain_words
 from hivctl.readers._naming import NamedSeries, Naming
-from hivctl.readers._rows import INDICATORS, MEASURES
+from hivctl.readers._rows import HEADLINES, MEASURES
 
 
 def apply_indicator(found: list[NamedSeries], indicator: str, *, only_file: bool) -> None:
@@ -22,11 +22,11 @@ def apply_indicator(found: list[NamedSeries], indicator: str, *, only_file: bool
             raise unknown("indicator", indicator, MEASURES)
         raise InputError(
             f"{found[0].sheet.source} does not say what its figures are. Name them with --indicator "
-            f"(indicator= in Python): {', '.join(INDICATORS)}."
+            f"(indicator= in Python): {', '.join(HEADLINES)}."
         )
     for one in found:
         meaning = one.name.meaning
-        if not one.indicator and one.name.label in ("", *INDICATORS):
+        if not one.indicator and one.name.label in ("", *HEADLINES):
             labels = whom(meaning.sex or "all", meaning.ages, meaning.group or "all")
             label = ", ".join([one.measure, *labels]) if one.measure else f"other {one.name.label or 'figures'}"
             one.name = one.name._replace(label=label)

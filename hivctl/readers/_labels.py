@@ -2,8 +2,9 @@
 
 import pandas as pd
 
+from hivctl.epi import is_adult
 from hivctl.readers._places import NOWHERE, Place, find_place, region_of
-from hivctl.readers._rows import INDICATORS, complete, is_adult
+from hivctl.readers._rows import HEADLINES, complete
 
 
 def labelled_rows(given: pd.DataFrame, source: str = "") -> pd.DataFrame:
@@ -51,6 +52,6 @@ def _place(iso3: str, region: str) -> Place:
 
 def _indicator(measure: str, sex: str, ages: str, group: str) -> str:
     """Only a figure for all adults has an indicator's plain name, so that no other is taken for one."""
-    if measure in INDICATORS and sex == group == "all" and is_adult(ages):
+    if measure in HEADLINES and sex == group == "all" and is_adult(ages):
         return measure
     return ", ".join([measure, *whom(sex, ages, group)])

@@ -4,11 +4,12 @@ import re
 from functools import lru_cache
 from typing import NamedTuple
 
+from hivctl.epi import ALL, INDICATORS, is_adult
 from hivctl.readers import _vocabulary as words
 from hivctl.readers._ages import find_ages, without_children
 from hivctl.readers._cells import tidy
 from hivctl.readers._places import fold
-from hivctl.readers._rows import COUNT_UNITS, COUNTS, INDICATORS, RATE_UNITS, RATES, is_adult
+from hivctl.readers._rows import COUNT_UNITS, COUNTS, HEADLINES, RATE_UNITS, RATES
 
 _LONGEST = 400
 _UNITS = {
@@ -23,6 +24,8 @@ _UNITS = {
     "dollars": r"\b(usd|us ?\$|(us )?dollars)|\$",
     "people": r"\b(numbers?|counts?|nombre)\b|#",
 }
+# A heading that mentions both is neither, as with "deaths among the diagnosed".
+_INCOMPATIBLE = ({"know_status", "art_coverage"}, {"know_status", "aids_deaths"}, {"prevalence", "incidence"})
 _ANY_UNIT = re.compile("|".join(_UNITS.values()))
 _UNDERSTOOD = [
     re.compile(pattern)
@@ -73,7 +76,7 @@ class Meaning(NamedTuple):
     @property
     def indicator(self) -> str:
         """The measure, if a model without strata can use the figure, or an empty string."""
-        return self.measure if self.measure in INDICATORS and not self.narrowed else ""
+        return self.measure if self.measure in HEADLINES and not self.narrowed else ""
 
     @property
     def qualifies(self) -> bool:
@@ -211,11 +214,10 @@ def _whole_measure(text: str, said: Meaning) -> Meaning | None:
         return said._replace(measure="population") if said.unit not in RATE_UNITS else None
     for measure, pattern in words.WHOLE_MEASURES.items():
         if re.search(pattern, text):
-            rest = (words.SUPPRESSION_WORDS if measure == "suppression" else re.compile(pattern)).sub(" ", text)
-            if _unread(rest) or _is_other(rest, said.ages) or not _agrees(measure, rest, said):
-                return None
-            sexes = {"women_share": "", "circumcision": "male"}
-            return said._replace(measure=measure, sex=sexes.get(measure, said.sex))
+            indicator = INDICATORS[measure]
+            rest = re.sub(indicator.headings.words or pattern, " ", text)
+            if not _unread(rest) and not _is_other(rest, said.ages) and _agrees(measure, rest, said):
+                return said._replace(measure=measure, sex="" if indicator.sex == ALL else indicator.sex or said.sex)
     return None
 
 
@@ -241,13 +243,13 @@ def _agrees(measure: str, rest: str, said: Meaning) -> bool:
         case "spending":
             in_dollars = bool(re.search(_UNITS["dollars"], rest))
             return not others and (in_dollars or (not said.unit and (about_hiv or not rest.strip(" ()"))))
-    return others <= {"population"} and not re.search(r"\b(positive|new|co[uv]\w+)\b", rest)
+    return others <= {"population"} and not re.search(r"\b(positive|new|co[uv]erage|couverture)\b", rest)
 
 
 def _measure(mentioned: list[str], text: str, unit: str, unread: tuple[str, ...]) -> str:
     """The indicator that the words and the unit agree on."""
     names = set(mentioned)
-    if not names or {"know_status", "art_coverage"} <= names or {"prevalence", "incidence"} <= names:
+    if not names or any(pair <= names for pair in _INCOMPATIBLE):
         return ""
     measure = mentioned[0]
     hiv = bool(words.HIV.search(text))

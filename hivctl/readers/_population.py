@@ -6,11 +6,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from hivctl.readers._demography import BANDS, SEXES, Demography, typical_demography, un_demography
-from hivctl.readers._rows import MODEL_AGES, UNITS, age_span, complete, is_demographic
+from hivctl.epi import PRIME_AGES, SEXES, age_span
+from hivctl.readers._demography import BANDS, Demography, typical_demography, un_demography
+from hivctl.readers._rows import UNITS, complete, is_demographic
 
-_FIRST_AGE, _LAST_AGE = age_span(MODEL_AGES)
-_WHOLE = {"indicator": "population", "measure": "population", "ages": MODEL_AGES, "unit": "people"}
+_FIRST_AGE, _LAST_AGE = age_span(PRIME_AGES)
+_WHOLE = {"indicator": "population", "measure": "population", "ages": PRIME_AGES, "unit": "people"}
 # What a sum of bands takes from the first of them.
 _OF_A_SUM = ("country", "iso3", "region", "parent", "year", "unit", "source", "row", "column")
 # A number that is given for no year is held over these.
@@ -27,21 +28,21 @@ def constant_population(people: float) -> pd.DataFrame:
 def population_rows(demography: Demography) -> pd.DataFrame:
     """The population aged 15-49 in every year of a demography, as rows."""
     years = np.arange(np.ceil(demography.years[0]), demography.years[-1] + 1)
-    people = demography.population(years, ages=MODEL_AGES).round()
+    people = demography.population(years, ages=PRIME_AGES).round()
     return complete(pd.DataFrame({"year": years, "value": people}).assign(**_WHOLE, source=demography.source))
 
 
 def has_bands(rows: pd.DataFrame) -> bool:
     """Whether any rows count the people of one sex in a part of ages 15-49."""
     people = rows[is_demographic(rows) & (rows["measure"] == "population") & (rows["sex"] != "all")]
-    return any(_is_band(ages) and ages != MODEL_AGES for ages in people["ages"].unique())
+    return any(_is_band(ages) and ages != PRIME_AGES for ages in people["ages"].unique())
 
 
 def with_summed_population(rows: pd.DataFrame) -> pd.DataFrame:
     """The rows, and a population for each place and year whose bands cover ages 15-49 exactly once."""
     people = rows[is_demographic(rows) & (rows["measure"] == "population") & (rows["fault"] == "")]
     bands = people[people["ages"].isin(list(filter(_is_band, people["ages"].unique())))]
-    has_total = bands["country"][(bands["indicator"] == "population") & (bands["ages"] == MODEL_AGES)]
+    has_total = bands["country"][(bands["indicator"] == "population") & (bands["ages"] == PRIME_AGES)]
     bands = bands[~bands["country"].isin(has_total)]
     by_year: dict[tuple[str, float], list[Any]] = {}
     for band in bands[[*_OF_A_SUM, "sex", "ages", "value"]].itertuples(index=False):
@@ -117,7 +118,7 @@ def _counts(rows: pd.DataFrame) -> pd.DataFrame:
     if (people["series"] == "constant").any():
         people = pd.concat(people.assign(year=year) for year in _EVERY_FIFTH_YEAR)
     stated = people[people["ages"] != ""]
-    people = stated if len(stated) else people[people["sex"] == "all"].assign(ages=MODEL_AGES)
+    people = stated if len(stated) else people[people["sex"] == "all"].assign(ages=PRIME_AGES)
     spans = [age_span(ages) for ages in people["ages"]]
     # A range such as 18+ fits no band. Single ages and the like are added up within theirs.
     fitting = [last - first < 5 or (first % 5 == 0 and (last % 5 == 4 or last >= 99)) for first, last in spans]

@@ -8,13 +8,14 @@ import pandas as pd
 
 from hivctl.base import InputError, unknown, warn
 from hivctl.base.data_options import ReadingOptions
+from hivctl.epi import age_distance
 from hivctl.readers._checks import checked
 from hivctl.readers._frames import already_read, frame_name, frame_sheet, is_already_read, saved_rows
 from hivctl.readers._options import CheckedOptions, check_options
 from hivctl.readers._places import asked_place
 from hivctl.readers._population import with_summed_population
 from hivctl.readers._readers import read_known_format
-from hivctl.readers._rows import INDICATORS, age_distance, age_note, is_demographic
+from hivctl.readers._rows import HEADLINES, age_note, is_demographic
 from hivctl.readers._select import holdings, in_order, only_indicator, regional_rows, rows_of
 from hivctl.readers._sheets import Sheet, content_sheets, read_bytes
 from hivctl.readers._tables import check_columns, read_tables
@@ -122,7 +123,7 @@ def _cautions(rows: pd.DataFrame, name: str) -> list[str]:
     notes = list(rows["note"].unique())
     if usable.empty:
         notes.append(f"{name} holds {holdings(rows)}, and no indicator that a fit can use.")
-    for indicator, ages in usable[usable["indicator"].isin(INDICATORS)].groupby("indicator")["ages"]:
+    for indicator, ages in usable[usable["indicator"].isin(HEADLINES)].groupby("indicator")["ages"]:
         notes.append(age_note(str(indicator), min(ages.unique(), key=age_distance)))
     faults = [fault for fault in usable["fault"].unique() if fault]
     notes += [f"{fault} That series cannot be used." for fault in faults[:_MOST_FAULTS_WARNED_OF]]

@@ -6,22 +6,15 @@ from typing import Any
 
 import pandas as pd
 
-SHARES = ("prevalence", "art_coverage", "know_status", "suppression", "women_share", "circumcision", "positivity")
-RATES = (*SHARES, "incidence", "death_rate")
-COUNTS = ("plhiv", "new_infections", "aids_deaths", "population", "on_art", "tests", "prep", "spending")
+from hivctl.epi import PRIME_AGES, indicator_names
+
 # What a figure can measure, for any sex, age or group.
-MEASURES = (*RATES, *COUNTS)
+MEASURES = indicator_names(lambda one: one.headings.pattern)
+COUNTS = indicator_names(lambda one: one.is_count)
+SHARES = indicator_names(lambda one: one.is_share)
+RATES = indicator_names(lambda one: not one.is_count)
 # The measures that a model without strata is fitted to, when they are for all adults.
-INDICATORS = (
-    "prevalence",
-    "incidence",
-    "art_coverage",
-    "know_status",
-    "plhiv",
-    "new_infections",
-    "aids_deaths",
-    "population",
-)
+HEADLINES = indicator_names(lambda one: one.headline)
 
 # What a figure is multiplied by to give the model's unit.
 RATE_UNITS = {
@@ -35,11 +28,6 @@ RATE_UNITS = {
 COUNT_UNITS = {"people": 1.0, "thousands": 1e3, "millions": 1e6, "tests": 1.0, "dollars": 1.0}
 UNITS = RATE_UNITS | COUNT_UNITS
 
-MODEL_AGES = "15-49"
-OLDEST = 100
-# A range of ages stands for all adults if it starts by the first of these and reaches the second.
-_OLDEST_START = 18
-_YOUNGEST_END = 44
 # A household survey is worth half as many independent people as it tests (assumed).
 DESIGN_EFFECT = 2
 # Standard errors on each side of a 95% interval.
@@ -89,34 +77,14 @@ def complete(rows: pd.DataFrame | Iterable[Mapping[str, Any]]) -> pd.DataFrame:
     return pd.DataFrame(columns)
 
 
-def age_span(ages: str) -> tuple[int, int]:
-    """The first and last age of "15-49", "15+" or "all". Unstated ages are taken as the model's."""
-    if ages == "all":
-        return 0, OLDEST
-    first, _, last = (ages or MODEL_AGES).rstrip("+").partition("-")
-    return int(first), int(last or OLDEST)
-
-
-def is_adult(ages: str) -> bool:
-    """Whether a range of ages covers most of the model's."""
-    first, last = age_span(ages)
-    return first <= _OLDEST_START and last >= _YOUNGEST_END
-
-
 def is_demographic(rows: pd.DataFrame) -> pd.Series:
     """Which rows count the general population or its deaths."""
     return rows["measure"].isin(["population", "death_rate"]) & (rows["group"] == "all")
 
 
-def age_distance(ages: str) -> float:
-    """How far an age range is from the model's. Children count double, as they differ most from adults."""
-    first, last = age_span(ages)
-    return 2 * abs(first - 15) + abs(last - 49) + (0.0 if ages else 0.5)
-
-
 def age_note(indicator: str, ages: str) -> str:
     """The warning for a series that is not for ages 15-49, or an empty string."""
-    if ages in ("", MODEL_AGES):
+    if ages in ("", PRIME_AGES):
         return ""
     covered = "all ages" if ages == "all" else f"ages {ages}"
-    return f"The {indicator} figures are for {covered}, and a model without age bands is for ages {MODEL_AGES}."
+    return f"The {indicator} figures are for {covered}, and a model without age bands is for ages {PRIME_AGES}."

@@ -5,8 +5,9 @@ import textwrap
 import pandas as pd
 
 from hivctl.base import InputError, unknown
+from hivctl.epi import age_distance
 from hivctl.readers._places import Place, find_place, region_key
-from hivctl.readers._rows import INDICATORS, MEASURES, PUBLIC, age_distance
+from hivctl.readers._rows import HEADLINES, MEASURES, PUBLIC
 
 _MOST_NAMED = 3
 
@@ -38,7 +39,7 @@ def regional_rows(rows: pd.DataFrame, country: Place) -> pd.DataFrame:
 def only_indicator(rows: pd.DataFrame, indicator: str) -> pd.DataFrame:
     """The rows of one indicator, or of one series by its heading."""
     chosen = (rows["indicator"] == indicator) | (rows["series"] == indicator) | rows["asked"]
-    if indicator not in INDICATORS or (indicator == "population" and not chosen.any()):
+    if indicator not in HEADLINES or (indicator == "population" and not chosen.any()):
         chosen |= rows["measure"] == indicator
     if chosen.any():
         return rows[chosen]
@@ -63,14 +64,14 @@ def holdings(rows: pd.DataFrame) -> str:
 def cannot_use(rows: pd.DataFrame, name: str, user: str) -> str:
     """The message for a file that holds nothing for a `user`, such as "a fit"."""
     return (
-        f"{name} holds {holdings(rows)}, which {user} cannot use. It needs one of {', '.join(INDICATORS)}, "
+        f"{name} holds {holdings(rows)}, which {user} cannot use. It needs one of {', '.join(HEADLINES)}, "
         "for adults of both sexes. If a column is one of those, name it with --value-column and --indicator."
     )
 
 
 def in_order(rows: pd.DataFrame) -> pd.DataFrame:
     """The public columns, with known indicators first and within each the ages nearest the model's."""
-    ranks = {name: rank for rank, name in enumerate(INDICATORS)}
+    ranks = {name: rank for rank, name in enumerate(HEADLINES)}
     distances = {ages: age_distance(ages) for ages in rows["ages"].unique()}
     keyed = rows.assign(rank=rows["indicator"].map(ranks), distance=rows["ages"].map(distances))
     keyed = keyed.sort_values(["country", "rank", "indicator", "distance", "survey", "series", "year"])

@@ -8,7 +8,8 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from hivctl.readers._rows import COUNTS, UNITS, age_distance
+from hivctl.epi import age_distance
+from hivctl.readers._rows import COUNTS, UNITS
 
 # The World Bank prints UNAIDS's "<0.1" as 0.1. Its series are known by their code or their name.
 _WORLD_BANK_PREVALENCE = r"sh\.dyn\.aids\.zs|sh\.hiv\.1524\.|prevalence of hiv, (?:total|female|male) \(%"

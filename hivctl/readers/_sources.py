@@ -9,6 +9,7 @@ import pandas as pd
 
 from hivctl.base import InputError, check_number, unknown
 from hivctl.base.data_options import ReadingOptions
+from hivctl.epi import PRIME_AGES
 from hivctl.readers._builtin import builtin_rows, builtin_strata
 from hivctl.readers._checks import checked
 from hivctl.readers._country import CountryData
@@ -20,7 +21,7 @@ from hivctl.readers._packed import builtin_countries
 from hivctl.readers._places import Place, asked_place, country_names, find_place, is_region, region_key
 from hivctl.readers._population import constant_population, with_summed_population
 from hivctl.readers._read import File, read_files
-from hivctl.readers._rows import MODEL_AGES, is_demographic
+from hivctl.readers._rows import is_demographic
 from hivctl.readers._select import cannot_use, holdings, in_order, only_indicator, regional_rows, rows_of
 
 _MOST_FAULTS_NOTED = 3
@@ -220,7 +221,7 @@ class Sources:
         if place.iso3:
             ways.append("--download")
         return InputError(
-            f"There is no {indicator} of ages {MODEL_AGES} for {place.name}. Give it with {' or '.join(ways)}."
+            f"There is no {indicator} of ages {PRIME_AGES} for {place.name}. Give it with {' or '.join(ways)}."
         )
 
 

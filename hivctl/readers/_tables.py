@@ -3,8 +3,10 @@
 import pandas as pd
 
 from hivctl.base import InputError, unknown, warn
+from hivctl.epi import INDICATORS
 from hivctl.readers._cells import UNDATED, is_figure
 from hivctl.readers._columns import Columns, classify
+from hivctl.readers._diagnoses import with_late_diagnosis
 from hivctl.readers._entries import CellSeries, collect
 from hivctl.readers._fields import find_fields
 from hivctl.readers._file_names import named_region, named_subdivision, read_file_name
@@ -33,7 +35,7 @@ def read_tables(sheets: list[Sheet], name: str, options: CheckedOptions, *, only
     if not every:
         raise InputError(f"{name} has years but no figures for them. Give a file with figures.")
     settle_units(every, options.units)
-    return complete([row for series in every for row in as_rows(series)])
+    return with_late_diagnosis(complete([row for series in every for row in as_rows(series)]))
 
 
 def check_columns(sheets: list[Sheet], names: list[str], options: CheckedOptions) -> None:
@@ -83,9 +85,11 @@ def _sheet_series(sheet: Sheet, options: CheckedOptions, only_sheet: bool) -> li
 def _divisions(columns: Columns, every: list[CellSeries]) -> frozenset[str]:
     """Which of sex, ages and group a table tells apart by itself."""
     divisions = {_LABEL_ROLES[column.role] for column in columns.labels if column.role in _LABEL_ROLES and column.cells}
-    for label in ("sex", "ages", "group"):
-        if any(getattr(describe(series.label), label) for series in every if label != "ages" or series.from_rows):
-            divisions.add(label)
+    for series in every:
+        said = describe(series.label)
+        by_definition = said.measure and INDICATORS[said.measure].sex
+        stated = {"sex": said.sex and not by_definition, "ages": said.ages and series.from_rows, "group": said.group}
+        divisions.update(label for label in stated if stated[label])
     return frozenset(divisions)
 
 

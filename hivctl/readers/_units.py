@@ -4,16 +4,16 @@ import re
 from collections import defaultdict
 
 from hivctl.base import warn
+from hivctl.epi import INDICATORS
 from hivctl.readers._numbers import Observation, ReadSeries
 from hivctl.readers._rows import COUNT_UNITS, COUNTS, RATE_UNITS, SHARES
 
 # Some layouts have no column of units: as with the World Bank's codes, their indicators' names imply them.
 _UNITS_BY_NAME = {
-    r"prevalence_15_49$|(art_coverage|know_status|suppressed_on_art)_(15plus|all_ages)": "%",
+    r"prevalence_15_49$|(art_coverage|know_status|suppressed_on_art)_(15plus|all_ages|0_14)": "%",
     r"incidence_15_49$": "per 1000",
     r"hiv prevalence among (general population|women|men|young)": "%",  # The DHS Program's
 }
-_COUNTED_IN = {"tests": "tests", "spending": "dollars"}
 _CHOICES = {
     "incidence": ("per-1000", "percent", "proportion"),
     "death_rate": ("per-1000", "proportion"),
@@ -123,7 +123,7 @@ def _by_size(measure: str, observations: list[Observation]) -> str:
             return "people" if largest > 100 else ""
         case "spending":
             return ""
-    return _COUNTED_IN.get(measure, "people") if measure in COUNTS else ""
+    return INDICATORS[measure].unit.counted_in if measure in COUNTS else ""
 
 
 def _ambiguous(series: ReadSeries, by_measure: bool) -> str:

@@ -2,6 +2,8 @@
 
 import re
 
+from hivctl.epi import KEY_POPULATIONS, heading_patterns
+
 # Codes stand for the headings that the World Bank publishes them under.
 WORLD_BANK_CODES = {
     "sh dyn aids zs": "hiv prevalence 15-49 %",
@@ -15,57 +17,23 @@ WORLD_BANK_CODES = {
     "sh dyn aids": "living with hiv 15+",
     "sh dyn aids fe zs": "womens share of people living with hiv 15+ %",
     "sh hiv 0014": "living with hiv 0-14",
+    "sh hiv incd 14": "new hiv infections 0-14",
+    "sh hiv pmtc zs": "pmtct coverage %",
     "sh hiv incd": "new hiv infections 15-49",
     "sh hiv incd yg": "new hiv infections 15-24",
     "sh hiv incd tl": "new hiv infections all ages",
     "sp pop totl": "population all ages",
 }
 
-_ART = r"(ha)?art|[ta]?arvs?|anti ?-?retrovirals?"
-_ON_ART = rf"(on|receiv\w+|sous) ({_ART}|treatment)"
 # In order: the first that matches says what a heading measures.
-MEASURES = {
-    "know_status": r"\b(know\w*|aware\w*)( \w+){0,3} status|\bstatus (aware|know)\w*|\bfirst 9[05]|\bdiagnosed\b",
-    "art_coverage": r"\b(ha)?art\b|\b[ta]?arvs?\b|\banti ?-?retroviral\w*"
-    r"|\b(couverture|cobertura)( \w+)? tar\b|\btreatment coverage|\b(on|receiving) treatment",
-    "prevalence": r"\b(hiv ?|sero ?-?)?prevalenc\w*|\b(hiv)?prev\b",
-    "incidence": r"\b(hiv)?incidenc\w*|\bincid\b",
-    "new_infections": r"\bnew(ly)? ?(hiv |adult )*infect\w*|\bnew cases of hiv"
-    r"|\b(nouvelles|nuevas|novas) infec\w+",
-    "aids_deaths": r"\bdeaths?\b|\bdying\b|\bmortality\b|\b(deces|muertes|mortes)\b",
-    "plhiv": r"\bplw?hiv\b|\bplwha?\b|\bpvvih\b|\b(living|infected|people|adults|population) with hiv"
-    r"|\bhiv ?-?positive|\bhiv population|\bcases of hiv"
-    r"|\bpersonnes vivant avec le vih|\bpersonas que viven con (el )?vih"
-    r"|\bpessoas (vivendo|que vivem) com (o )?(vih|hiv)",
-    "population": r"\bpopula[ct]\w*|\bpoblacion\b|\bpop\b",
-}
-# These are taken only from a heading whose every other word is understood. In order, as above.
-WHOLE_MEASURES = {
-    "women_share": r"\b(wom[ae]ns?|females?) share\b|\bshare of women (among|in)\b",
-    "suppression": rf"^(?=.*\b{_ON_ART}).*?\b(viral(ly)? )?(load )?suppress\w+( viral loads?)?"
-    r"|^suppression\b(?! \w)",
-    "circumcision": r"\b(male )?circumcis\w+",
-    "positivity": r"\b(test(ing)? )?positivity\b",
-    "tests": r"\btests\b( \(?volume| done| performed| conducted)?",
-    "prep": r"\bprep\b|\bpre-? ?exposure prophylaxis",
-    "spending": r"\b(spending|expenditures?)\b( all sources)?",
-    "death_rate": r"\b(all[ -]causes? )?(death|mortality) rates?\b|\bmx\b",
-    "on_art": rf"\b{_ON_ART}\b",
-}
-ON_ART = re.compile(WHOLE_MEASURES["on_art"])
-# What may stand beside a suppression without changing its meaning.
-SUPPRESSION_WORDS = re.compile(rf"\b({_ON_ART}|achiev\w+|third|viral(ly)?|loads?|suppress\w+)\b")
+MEASURES = heading_patterns(strict=False)
+# These are taken only from a heading whose every other word is understood.
+WHOLE_MEASURES = heading_patterns(strict=True)
 HIV = re.compile(r"(?<![a-z])(plw?)?hiv|hiv\b|\baids\b|\b(pv)?vih\b|\bsida\b|\bplwha?\b")
 ABBREVIATED = re.compile(r"\b(prev|incid)\b")
 
 # Key populations that the models know, each with the sex that its name implies. The first to match takes its words.
-GROUPS = (
-    ("clients", "", r"\bclients? of (female )?(sex ?workers?|f?sws?)\b|(?<=among )clients\b(?! [a-z])"),
-    ("msm", "male", r"\b(gay men and other )?men who have sex with men\b|\bmsm\b|\bhsh\b"),
-    ("sex_workers", "female", r"\bfsws?\b|\b(professionnelles|travailleuses) d[ue] sexe\b|\btrabajadoras sexuales\b"),
-    ("sex_workers", "", r"\bsex ?workers?\b|\bsws?\b|\b(professionnels|travailleurs) d[ue] sexe\b"),
-    ("pwid", "", r"\b(people|persons) who inject drugs\b|\binjecting drug users?\b|\bpwids?\b|\bidus?\b|\budi\b"),
-)
+GROUPS = [(name, sex, pattern) for name, group in KEY_POPULATIONS.items() for pattern, sex in group.headings.items()]
 
 # What makes a figure something other than the indicator that it resembles.
 OTHER_DISEASE = re.compile(
@@ -128,7 +96,7 @@ BREAKDOWN = re.compile(
 # Words that say nothing of what is measured.
 NEUTRAL = frozenset(
     """a about above actual adult adulte adultes adultos adults age aged ages aids aidsinfo all among an and annual ans
-    anos antiretroviral are as at au bank both bound bounds btsx by cascade caused cause central chez children
+    anos antiretroviral are as at au bank both bound bounds btsx by cascade caused cause central chez child children
     ci confidence count country coverage credible current currently data de del des du due during each en
     ensemble epidemic est estimate estimated estimates estimation fact figure figures for from general generale gho
     have hiv in indicator individuals infected infection interval is january july la le les level lies limit living mean

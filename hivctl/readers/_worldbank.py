@@ -11,11 +11,11 @@ import pandas as pd
 from platformdirs import user_cache_path
 
 from hivctl.base import Format, InputError, warn, write_file
+from hivctl.epi import PRIME_AGES
 from hivctl.readers._bank_api import RefusedError, RejectedError, ServiceError, ValuesByCode, query
 from hivctl.readers._demography import un_demography
 from hivctl.readers._labels import labelled_rows
 from hivctl.readers._places import Place
-from hivctl.readers._rows import MODEL_AGES
 
 # The Bank's numbers for its databases.
 _DEVELOPMENT_INDICATORS = 2
@@ -36,8 +36,8 @@ class BankSeries(NamedTuple):
 _PREVALENCE = "SH.DYN.AIDS.ZS"
 _POPULATION = "population"
 _FOR_EVERY_MODEL = {
-    _PREVALENCE: BankSeries("prevalence", "%", MODEL_AGES),
-    "SH.HIV.INCD.ZS": BankSeries("incidence", "per 1000", MODEL_AGES),
+    _PREVALENCE: BankSeries("prevalence", "%", PRIME_AGES),
+    "SH.HIV.INCD.ZS": BankSeries("incidence", "per 1000", PRIME_AGES),
     "SH.HIV.ARTC.ZS": BankSeries("art_coverage", "%", "all"),
 }
 _FOR_STRATA = {
@@ -45,8 +45,10 @@ _FOR_STRATA = {
     "SH.HIV.1524.MA.ZS": BankSeries("prevalence", "%", "15-24", "male"),
     "SH.DYN.AIDS": BankSeries("plhiv", "people", "15+"),
     "SH.HIV.0014": BankSeries("plhiv", "people", "0-14"),
+    "SH.HIV.INCD.14": BankSeries("new_infections", "people", "0-14"),
+    "SH.HIV.PMTC.ZS": BankSeries("pmtct_coverage", "%", "", "female"),
     "SH.DYN.AIDS.FE.ZS": BankSeries("women_share", "%", "15+"),
-    "SH.HIV.INCD": BankSeries("new_infections", "people", MODEL_AGES),
+    "SH.HIV.INCD": BankSeries("new_infections", "people", PRIME_AGES),
     "SH.HIV.INCD.YG": BankSeries("new_infections", "people", "15-24"),
     "SH.HIV.INCD.YG.P3": BankSeries("incidence", "per 1000", "15-24"),
     "SH.HIV.INCD.50.P3": BankSeries("incidence", "per 1000", "50+"),
@@ -148,9 +150,11 @@ def _as_rows(content: dict[str, Any], place: Place, path: Path) -> Downloaded:
         notes.append(f"The download of {date} is over a year old. {renewal}")
     elif not _FOR_STRATA.keys() & values.keys():
         notes.append(f"The download of {date} has no series by sex and age. {renewal}")
+    elif "SH.HIV.INCD.14" not in values:
+        notes.append(f"The download of {date} lacks the infections of children. {renewal}")
     if content["refused"]:
         notes.append(f"The World Bank no longer has, or never had, the series {', '.join(content['refused'])}.")
-    population = {_POPULATION: BankSeries("population", "people", MODEL_AGES)}
+    population = {_POPULATION: BankSeries("population", "people", PRIME_AGES)}
     return Downloaded(
         rows(_FOR_EVERY_MODEL | population, with_limits=False), rows(_FOR_STRATA, with_limits=True), notes
     )

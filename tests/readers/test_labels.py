@@ -9,7 +9,8 @@ import pandas as pd
 import pytest
 
 import hivctl as hc
-from hivctl.readers import INDICATORS, Sources
+from hivctl.epi import INDICATORS
+from hivctl.readers import HEADLINES, Sources
 
 LABELS = "measure sex ages group"
 PLAIN = "Year,Prevalence (%)\n2005,4\n"
@@ -36,6 +37,15 @@ HEADINGS = {
     "HIV tests (volume)": ("tests", "all", "", "all"),
     "HIV positivity rate (%)": ("positivity", "all", "", "all"),
     "People receiving pre-exposure prophylaxis (PrEP)": ("prep", "all", "", "all"),
+    "Children living with HIV": ("plhiv", "all", "0-14", "all"),
+    "Paediatric ART coverage (%)": ("art_coverage", "all", "0-14", "all"),
+    "SH.HIV.INCD.14": ("new_infections", "all", "0-14", "all"),
+    "Pregnant women needing ARV for preventing mother-to-child transmission": ("pmtct_need", "female", "", "all"),
+    "Estimated number of pregnant women living with HIV": ("pmtct_need", "female", "", "all"),
+    "Pregnant women who received ARV for PMTCT (#)": ("pmtct_receiving", "female", "", "all"),
+    "Coverage of pregnant women who receive ARV for PMTCT (%)": ("pmtct_coverage", "female", "", "all"),
+    "New HIV diagnoses among people who inject drugs": ("new_diagnoses", "all", "", "pwid"),
+    "Men diagnosed late, with CD4 <200 cells/mm3 (%)": ("late_diagnosis", "male", "", "all"),
     "Spending (US$ millions)": ("spending", "all", "", "all"),
     "HIV expenditure (US$)": ("spending", "all", "", "all"),
 }
@@ -44,7 +54,12 @@ UNUSABLE = [
     "People living with HIV who are on ART and virally suppressed (%)",
     "HIV prevalence among circumcised men (%)",
     "Number of male circumcisions performed",
-    "Number of pregnant women receiving ART",
+    "Late diagnosis, CD4 under 350 (%)",
+    "New AIDS diagnoses",
+    "New HIV diagnoses per 100,000",
+    "deaths_diagnosed",
+    "Mother-to-child transmission rate (%)",
+    "New HIV infections averted due to PMTCT",
     "Deaths on ART",
     "New infections on PrEP",
     "Health expenditure (US$)",
@@ -65,7 +80,31 @@ UNUSABLE = [
 def test_headings(read, heading):
     [(indicator, *labels)] = read(f'Year,"{heading}"\n2005,4\n', f"indicator {LABELS}")
     assert tuple(labels) == HEADINGS[heading]
-    assert indicator not in INDICATORS
+    assert indicator not in HEADLINES
+
+
+@pytest.mark.parametrize("name", [name for name, one in INDICATORS.items() if one.headings.pattern])
+def test_every_indicator_is_known_by_its_name(read, name):
+    unit = {"share": "%", "rate": "per 1000", "count": "US$" if name == "spending" else "number"}
+    assert read(f"year,indicator,value,unit\n2005,{name},4,{unit[INDICATORS[name].unit.kind]}\n", "measure") == [
+        (name,)
+    ]
+
+
+def test_late_diagnosis_from_counts_by_cd4(read):
+    counts = {"new_diagnoses": 110, "diagnoses_with_aids": 10, "diagnoses_cd4_under_200": 10}
+    counts |= {"diagnoses_cd4_200_349": 15, "diagnoses_cd4_350_499": 5, "diagnoses_cd4_500plus": 20}
+    text = "year,indicator,route,value\n" + "".join(f"2010,{name},all,{count}\n" for name, count in counts.items())
+    text += "2010,new_diagnoses,IDU,7\n2010,new_diagnoses,heterosexual,50\n"
+    found = {(measure, group): value for measure, group, value in read(text, "measure group value")}
+    # A fifth of the 100 without AIDS are taken to be under 200, as a fifth of the 50 with a count are.
+    late = pytest.approx(100 * (10 + 20) / 110)
+    assert found == {
+        ("new_diagnoses", "all"): 110,
+        ("late_diagnosis", "all"): late,
+        ("new_diagnoses", "pwid"): 7,
+        ("", "all"): 50,
+    }
 
 
 @pytest.mark.parametrize("heading", UNUSABLE)

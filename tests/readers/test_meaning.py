@@ -1,7 +1,7 @@
 import pytest
 
 import hivctl as hc
-from hivctl.readers import INDICATORS
+from hivctl.readers import HEADLINES
 from hivctl.readers._places import find_place, place_of
 
 KNOWN = {
@@ -82,7 +82,7 @@ def test_known_headings(read, heading):
 @pytest.mark.parametrize("layout", ['Year,"{}"\n2005,4\n', 'Series,2005,2006\n"{}",4,\n'])
 def test_look_alikes(read, heading, layout):
     [(indicator,)] = read(layout.format(heading), "indicator", "prevalence.csv")
-    assert indicator not in INDICATORS
+    assert indicator not in HEADLINES
 
 
 @pytest.mark.parametrize(
@@ -100,7 +100,7 @@ def test_look_alikes(read, heading, layout):
     ],
 )
 def test_a_subgroup_named_elsewhere(read, text):
-    assert read(text, "indicator")[0][0] not in INDICATORS
+    assert read(text, "indicator")[0][0] not in HEADLINES
     with pytest.raises(hc.InputError, match="has no prevalence"):
         read(text, indicator="prevalence")
 
@@ -111,7 +111,7 @@ def test_a_credit_does_not_narrow_the_figures(read):
 
 def test_numbers_in_a_files_name_are_ages_only_if_they_look_it(read):
     assert read("Year,Prevalence\n2005,4\n", "indicator ages", "prevalence_3_12.csv") == [("prevalence", "")]
-    assert read("Year,Prevalence\n2005,4\n", "indicator", "prevalence_15_24.csv")[0][0] not in INDICATORS
+    assert read("Year,Prevalence\n2005,4\n", "indicator", "prevalence_15_24.csv")[0][0] not in HEADLINES
 
 
 def test_other_ages_and_strange_words_are_warned_of(write):

@@ -104,6 +104,18 @@ def test_results_by_sex_and_age():
     assert one(rows, "death_rate", 2015, "male", "30-34").value == pytest.approx(54 / 5000, rel=0.01)
 
 
+def test_children_and_their_mothers():
+    mothers = {"ChildNeedPMTCT MV": {2: 900 * TREND}, "ChildOnPMTCT MV": {2: 700 * TREND}}
+    rows = read(tables() | mothers | {"KnowledgeOfStatusInput MV4": {2: 1200 * TREND, 4: []}})
+    for measure, value in {"plhiv": 2400, "on_art": 1650, "new_infections": 120, "aids_deaths": 30}.items():
+        assert one(rows, measure, 2015, ages="0-14").value == pytest.approx(1.1 * value)
+    assert one(rows, "know_status", 2015, ages="0-14").value == pytest.approx(50)
+    assert one(rows, "pmtct_need", 2015, "female", "").value == pytest.approx(990)
+    assert one(rows, "pmtct_receiving", 2015, "female", "").value == pytest.approx(770)
+    effective = read(tables() | mothers | {"PMTCTEffReg MV": {2: 500 * TREND}})
+    assert one(effective, "pmtct_receiving", 2015, "female", "").value == pytest.approx(550)
+
+
 @pytest.mark.parametrize(
     ("version", "stock", "flow"),
     [

@@ -19,6 +19,9 @@ HIV = {
     "SH.HIV.1524.FE.ZS": {2011: 2.9, 2009: 0.1},
     "SH.HIV.1524.MA.ZS": {2011: 1.4},
     "SH.DYN.AIDS": {2011: 1_200_000, 2009: 500},
+    "SH.HIV.0014": {2011: 90_000},
+    "SH.HIV.INCD.14": {2011: 14_000},
+    "SH.HIV.PMTC.ZS": {2011: 72},
     "SH.DYN.AIDS.FE.ZS": {2011: 61.5},
     "SH.HIV.INCD.50.P3": {2011: 0.9},
 }
@@ -161,7 +164,7 @@ def test_one_archived_series_is_not_fatal(server, cache, code, left):
 def test_a_series_by_sex_that_fails_to_arrive_is_asked_for_again_next_time(server, cache):
     server.fault = lambda path: "1524.FE" in path and 503
     with pytest.warns(hc.HivctlWarning, match="1524.FE.ZS.*not kept"):
-        assert "female" not in set(download().labelled.sex)
+        assert "female" not in set(download().labelled.query("measure == 'prevalence'").sex)
     assert not cache.exists()
 
 
@@ -170,6 +173,9 @@ def test_the_series_by_sex_and_age():
     assert rows.value["prevalence", "female", "15-24", 2011] == 0.029
     assert rows.value["prevalence", "male", "15-24", 2011] == 0.014
     assert rows.value["women_share", "all", "15+", 2011] == 0.615
+    assert rows.value["plhiv", "all", "0-14", 2011] == 90_000
+    assert rows.value["new_infections", "all", "0-14", 2011] == 14_000
+    assert rows.value["pmtct_coverage", "female", "", 2011] == 0.72
     assert rows.value["incidence", "all", "50+", 2011] == 0.0009
     assert rows.censored["plhiv", "all", "15+"].to_dict() == {2009: "<", 2011: ""}
     assert rows.censored["prevalence", "female", "15-24", 2009] == "<"

@@ -49,6 +49,32 @@ def suppression_rows(projection: Projection) -> Iterator[Row]:
         yield from yearly(projection.years, 100 * np.where(share <= 1, share, np.nan), measure="suppression", **labels)
 
 
+def children_rows(projection: Projection) -> Iterator[Row]:
+    """Children's knowledge of status and viral suppression."""
+    [aware] = _cascade_table(projection, "KnowledgeOfStatusInput", (2,))
+    tested, suppressed = _cascade_table(projection, "ViralSuppressionInput", (3, 4))
+    for measure, share, offset in (
+        ("know_status", ratio(aware, total(projection.plhiv, "all", "0-14")), YEAR_END),
+        ("suppression", ratio(suppressed, tested), 0.0),
+    ):
+        labels = {"measure": measure, "sex": "all", "ages": "0-14", "unit": "%", "offset": offset}
+        yield from yearly(projection.years, 100 * np.where(share < 1, share, np.nan), **labels)
+
+
+def pmtct_rows(projection: Projection) -> Iterator[Row]:
+    """Mothers with HIV, and those on an effective regimen, as UNAIDS counts them, or failing that on any."""
+    blocks = projection.blocks
+    for measure, block in (
+        ("pmtct_need", blocks.find("ChildNeedPMTCT", ["MV"])),
+        ("pmtct_receiving", blocks.find("PMTCTEffReg", ["MV"]) or blocks.find("ChildOnPMTCT", ["MV"])),
+    ):
+        if block is not None:
+            [mothers] = block.numbers([2], len(projection.years))
+            kept = (mothers > 0) & (projection.years >= 1990)
+            labels = {"measure": measure, "sex": "female", "unit": "people", "offset": projection.flow_offset}
+            yield from yearly(projection.years[kept], mothers[kept], **labels)
+
+
 def testing_rows(projection: Projection) -> Iterator[Row]:
     """Diagnostic tests at all ages, and the share that were positive."""
     block = projection.blocks.find("HIVTesting", _TEST_ROWS)
@@ -83,10 +109,10 @@ def key_population_rows(projection: Projection) -> Iterator[Row]:
                 yield {"year": year, "measure": measure, "group": group, "sex": sex, "value": value, "unit": unit}
 
 
-def _cascade_table(projection: Projection, name: str, rows: tuple[int, int]) -> Array:
+def _cascade_table(projection: Projection, name: str, rows: tuple[int, ...]) -> Array:
     years = projection.years
     block = projection.blocks.find(name, _CASCADE_STARTS)
-    counts = np.full((2, len(years)), np.nan)
+    counts = np.full((len(rows), len(years)), np.nan)
     if block is not None:
         start = _CASCADE_STARTS[block.version] or years[0]
         entered = years >= start

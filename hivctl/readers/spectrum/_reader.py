@@ -73,6 +73,8 @@ def _entered_rows(projection: Projection, members: Members, last_year: int, note
 
     cascade = attempt("knowledge of status", _programmes.status_rows)
     cascade += attempt("viral suppression", _programmes.suppression_rows)
+    cascade += attempt("children's care", _programmes.children_rows)
+    cascade += attempt("mothers", _programmes.pmtct_rows)
     surveys = attempt("surveyed prevalence", _surveys.prevalence_survey_rows)
     art_surveys = attempt("surveyed ART coverage", _surveys.art_survey_rows)
     tests = attempt("testing", _programmes.testing_rows)

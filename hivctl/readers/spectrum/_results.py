@@ -13,6 +13,7 @@ Row = dict[str, Any]
 
 SEXES = {"female": slice(0, 1), "male": slice(1, 2), "all": slice(0, 2)}
 AGES = {
+    "0-14": slice(0, 3),
     "15-24": slice(3, 5),
     "25-34": slice(5, 7),
     "35-49": slice(7, 10),
@@ -42,15 +43,15 @@ def yearly(years: np.ndarray, values: Array, **labels: Any) -> Iterator[Row]:
 
 
 def epidemic_rows(projection: Projection) -> Iterator[Row]:
-    """People with HIV, treatment, infections and deaths among adults, as counts and as rates."""
+    """People with HIV, treatment, infections and deaths as counts and, for adults, as rates."""
     years = projection.years
     kept = total(projection.plhiv, "all", "15+") > 0
     if years[-1] > _FIRST_PUBLISHED:
         kept &= years >= _FIRST_PUBLISHED
     stock = projection.stock_offset
     flow = projection.flow_offset
-    for sex in SEXES:
-        for ages in AGES:
+    for ages in AGES:
+        for sex in ("all",) if ages == "0-14" else SEXES:
             people = total(projection.population, sex, ages)
             plhiv = total(projection.plhiv, sex, ages)
             on_art = total(projection.on_art, sex, ages)
@@ -67,6 +68,8 @@ def epidemic_rows(projection: Projection) -> Iterator[Row]:
                 ("incidence", 1000 * ratio(infections, at_risk), "per 1000", flow),
                 ("aids_deaths", deaths, "people", flow),
             ):
+                if ages == "0-14" and measure in ("prevalence", "incidence"):
+                    continue
                 yield from yearly(
                     years[kept], values[kept], measure=measure, sex=sex, ages=ages, unit=unit, offset=offset
                 )
