@@ -1,6 +1,6 @@
 """Figures for a place: users' files, the built-in countries and the World Bank's API."""
 
-from hivctl.readers._builtin import UnitCost, unit_costs
+from hivctl.readers._builtin import UnitCost, gdp_per_head, unaids_region, unit_costs
 from hivctl.readers._country import CountryData
 from hivctl.readers._demography import Demography, typical_demography, un_demography
 from hivctl.readers._input_table import Cell, Row, Table, plain_name, read_table
@@ -23,6 +23,7 @@ __all__ = [
     "builtin_text",
     "decode_text",
     "find_place",
+    "gdp_per_head",
     "plain_name",
     "read_bytes",
     "read_data",
@@ -30,5 +31,6 @@ __all__ = [
     "region_key",
     "typical_demography",
     "un_demography",
+    "unaids_region",
     "unit_costs",
 ]

@@ -1,4 +1,4 @@
-"""The data that come with the package: six countries, and default unit costs."""
+"""The data that come with the package: six countries, default unit costs, and each country's region and income."""
 
 import tomllib
 from dataclasses import dataclass
@@ -28,6 +28,18 @@ def unit_costs(iso3: str | None = None) -> dict[str, UnitCost]:
     tables = tomllib.loads(packed_text("costs.toml"))
     costs = tables["default"] | tables.get((iso3 or "").upper(), {})
     return {item: UnitCost(float(cost["usd"]), cost["source"]) for item, cost in costs.items()}
+
+
+def unaids_region(iso3: str | None) -> str | None:
+    """The region in which UNAIDS reports a country, such as "Latin America"."""
+    return next((line["region"] for line in packed_lines("regions.csv") if iso3 in line["countries"].split()), None)
+
+
+def gdp_per_head(iso3: str | None) -> tuple[float, int] | None:
+    """A country's latest GDP per head in current US dollars, and its year."""
+    return next(
+        ((float(line["gdp_per_head"]), int(line["year"])) for line in _lines_of("income.csv", iso3 or "")), None
+    )
 
 
 def builtin_rows(iso3: str) -> pd.DataFrame:
