@@ -7,7 +7,8 @@ from numpy.typing import ArrayLike
 
 from hivctl.base import InputError
 from hivctl.control import Constraint, Term, final, integral
-from hivctl.planning._projection import Run, key, of_programme
+from hivctl.planning._equations import key, of_programme
+from hivctl.planning._projection import Run
 from hivctl.planning._settings import HEALTH, budget_years
 from hivctl.planning._specification import Specification
 
@@ -73,6 +74,10 @@ class Ledger:
     eligible: np.ndarray
     after: np.ndarray
 
+    @property
+    def coverage(self) -> np.ndarray:
+        return self.people / self.eligible.clip(1e-30)
+
 
 class Accounts:
     """Money and health as terms, measured from the status quo's run.
@@ -88,7 +93,7 @@ class Accounts:
         self.status_quo = status_quo
         self.spending = integral(key("cost"), until=self.dates.end)
         self.all_spending = integral(key("cost"))
-        self._spec = spec
+        self.spec = spec
         self._years = [integral(key("cost"), start=year, until=year + 1) for year in self.dates.years]
         self.usual_by_year = status_quo.yearly("cost").mean(axis=0)
         self.usual = float(self.usual_by_year.sum())
@@ -102,8 +107,8 @@ class Accounts:
         """Who is served and what is spent in a run."""
 
         def mean(what: str) -> np.ndarray:
-            totals = [run.yearly(of_programme(what, each.name)) for each in self._spec.programmes]
-            return np.average(totals, axis=1, weights=mass).T
+            totals = [run.yearly(of_programme(what, each.name)) for each in self.spec.programmes]
+            return np.average(totals, axis=1, weights=mass).T.clip(0)
 
         after = np.average(run.term(self.all_spending - self.spending), weights=mass)
         return Ledger(mean("usd"), mean("people"), mean("eligible"), np.asarray(after))
@@ -123,7 +128,7 @@ class Accounts:
     def budget(self, multiples: ArrayLike | None = None) -> Budget:
         """The budget of the settings, or one of the same kind for other multiples of the status quo."""
         settings = self.settings
-        yearly = self._spec.yearly
+        yearly = self.spec.yearly
         if multiples is not None:
             dollars = self.usual_by_year * np.asarray(multiples, dtype=float)
         elif settings.amount is None:

@@ -8,25 +8,19 @@ import pandas as pd
 
 from hivctl.base import rounded
 from hivctl.control import Constraint
-from hivctl.dynamics import Model
+from hivctl.epi import Model
 from hivctl.planning._accounts import Accounts
-from hivctl.planning._baseline import FASTEST
-from hivctl.planning._costed_model import OUTSIDE_COVERAGE, RETURNING
-from hivctl.planning._defaults import LEVERS, full_level
-from hivctl.planning._findings import among, in_units
+from hivctl.planning._findings import among, capital, in_units
 from hivctl.planning._health import AIDS, ON_ART, UNTREATED, YEARS_LOST, years_lost_by_age
-from hivctl.planning._limits import free_years, scale_up_years
 from hivctl.planning._margins import Margins
-from hivctl.planning._mechanisms import RUNNING_OUT
-from hivctl.planning._programme import FITTED, Programme
+from hivctl.planning._mechanisms import ASSUMED, OUTSIDE_COVERAGE, SETTING, Mechanism
 from hivctl.planning._projection import Run
+from hivctl.planning._rationing import RUNNING_OUT
 from hivctl.planning._scenarios import Answers
 from hivctl.planning._solution import OVERSPEND, Solution, overspend, value
-from hivctl.planning._specification import Specification, growth_limit
+from hivctl.planning._specification import Specification
 
 Row = tuple[str, str, str]
-_ASSUMED = "Assumption"
-_SETTING = "A setting of the plan"
 # A target is missed if it is out by more than this share.
 _MISSED = 1e-3
 
@@ -34,92 +28,65 @@ _MISSED = 1e-3
 def assumptions(spec: Specification, model: Model) -> pd.DataFrame:
     """Rows of name, value and source."""
     rows = [
-        (programme.title[0].upper() + programme.title[1:], _described(spec, programme), programme.source or "Your own")
-        for programme in spec.programmes
-        if not (programme.fixed and programme.mechanism == "lever" and not LEVERS[programme.changes].today)
+        (capital(each.programme.title), _described(spec, each), each.programme.source or "Your own")
+        for each in (*spec.mechanisms, *spec.support)
+        if each.shown
     ]
     rows += [*_rules(spec, model), *_counting(spec, model)]
     return pd.DataFrame(rows, columns=["name", "value", "source"])
 
 
-def _described(spec: Specification, programme: Programme) -> str:
+def _described(spec: Specification, mechanism: Mechanism) -> str:
+    programme = mechanism.programme
     low, high = (programme.price * times for times in programme.cost_range)
     price = f"${programme.price:,.2f}" + (f" (${low:,.2f} to ${high:,.2f})" if low < high else "")
     parts = [price + (f" in {programme.price_year} dollars" if programme.price_year else "")]
-    if programme.mechanism == "lever":
-        lever = LEVERS[programme.changes]
-        lowest, highest = spec.settings.limits.get(programme.name, (lever.usual[0], full_level(programme)))
-        parts.append(f"{lever.meaning}: {programme.effect:g} (assumed)")
-        parts.append(f"Levels from {lowest:g} to {highest:g}, where today is {lever.today:g}")
-        if math.isfinite(lever.per_person):
-            parts.append(f"Unless targets or limits ask for more, at most {lever.per_person:g} a person a year")
-    elif programme.mechanism != "places":
-        low, high = programme.effect_range
-        parts.append(f"Effect {programme.effect:g}" + (f" ({low:g} to {high:g})" if low < high else ""))
-        parts.append(f"Today: {_today(programme)}")
-        parts.append(f"Coverage up to {full_level(programme):g}")
+    parts += mechanism.describe(spec.settings)
     if programme.fixed:
         parts.append("Held as today")
-    elif math.isfinite(growth := growth_limit(spec.settings, programme)) and programme.mechanism != "places":
+    elif math.isfinite(growth := mechanism.growth(spec.settings)):
         parts.append(f"Rises by at most {growth:g} a year")
     return ". ".join(parts)
-
-
-def _today(programme: Programme) -> str:
-    if programme.today == FITTED:
-        return "as the fit implies"
-    if programme.today is not None:
-        return f"{programme.today:,.0f} {programme.unit}".strip()
-    return f"an assumed coverage of {programme.today_coverage:g}" if programme.today_coverage else "none"
 
 
 def _rules(spec: Specification, model: Model) -> Iterator[Row]:
     settings = spec.settings
     if not model.roles.on_art:
         share = f"ART is paid for {OUTSIDE_COVERAGE:.0%} of people with HIV"
-        yield "Care, which this model does not have", share, _ASSUMED
+        yield "Care, which this model does not have", share, ASSUMED
     first = "Everything else is cut to its floor first" if settings.protect_art else "ART competes for money"
     lasting = f"{12 / RUNNING_OUT:g} months"
     yield (
         "When money is short",
         f"{first}. Starts slow, then people lose ART. Their drugs last {lasting}, and they return at the usual rate",
-        _SETTING,
+        SETTING,
     )
-    if spec.has_levers:
-        yield "Fastest status-quo diagnosis or linkage", f"{FASTEST:g} a year, a wait of one month", _ASSUMED
-        yield "Price of a lever", "It rises with the level, except for a test, which finds ever fewer", _ASSUMED
-        move = "fall" if settings.growth or spec.yearly else "change"
-        steady = free_years(spec)
-        pace = (
-            f"Levers may rise in the first {min(scale_up_years(spec), steady)} years, {move} by at most "
-            f"{settings.change:.0%} a year, and stay the same from {spec.dates.start + steady - 1}"
-        )
-        yield "Shape of the schedule", pace, _SETTING
+    yield from dict.fromkeys(rule for each in spec.mechanisms for rule in each.rules(spec))
     if spec.knots:
-        yield "Shape of the schedule", f"Coverage is chosen for {spec.knots} years, and is straight between", _SETTING
+        yield "Shape of the schedule", f"Coverage is chosen for {spec.knots} years, and is straight between", SETTING
     money = "Each year has its own budget" if spec.yearly else "Money may move between years"
-    yield "The budget", f"{money}. It covers the modelled programmes alone", _SETTING
+    yield "The budget", f"{money}. It covers the modelled programmes alone", SETTING
     later = "shown apart from the yearly budgets" if spec.yearly else "charged to the budget"
     after = f"Programmes return to the status quo. Health counts to {spec.dates.until}, and any added cost is {later}"
-    yield "After the plan", after, _SETTING
+    yield "After the plan", after, SETTING
     if shock := settings.shock:
-        through = f"every programme and ART, to which {RETURNING:.0%} come straight back"
-        if model.roles.disruption:
-            through = "the model's disruption level"
-        elif spec.has_levers:
-            through = "each lever, and raises drop-out by that share"
-        yield "The shock", f"Unforeseen; a share {shock.depth:g} is lost, acting through {through}", _SETTING
+        through = "the model's disruption level"
+        if not model.roles.disruption:
+            through = max(
+                (each.under_shock for each in spec.mechanisms), key=lambda each: each != Mechanism.under_shock
+            )
+        yield "The shock", f"Unforeseen; a share {shock.depth:g} is lost, acting through {through}", SETTING
 
 
 def _counting(spec: Specification, model: Model) -> Iterator[Row]:
     settings = spec.settings
-    yield "Discount rate", f"{100 * settings.discount:g}% a year, for money and health", _SETTING
+    yield "Discount rate", f"{100 * settings.discount:g}% a year, for money and health", SETTING
     weights = f"{ON_ART} on ART, {UNTREATED} untreated, {AIDS} with AIDS"
     yield "Disability weights", weights, "Global Burden of Disease. Untreated: assumed, from 0.012 to 0.274"
     by_age = years_lost_by_age(model)
     years = ", ".join(f"{lost:g} at ages {label}" for label, lost in by_age.items()) or str(YEARS_LOST)
-    yield "Years of life lost per AIDS death", f"{years}, before discounting", _ASSUMED
-    yield "Threshold", f"${settings.willingness_to_pay:,g} per DALY averted", _SETTING
+    yield "Years of life lost per AIDS death", f"{years}, before discounting", ASSUMED
+    yield "Threshold", f"${settings.willingness_to_pay:,g} per DALY averted", SETTING
     counted = "Ages 15-49: the costs and health of people past 50 are left out"
     yield "Who is counted", f"Ages {', '.join(by_age)}" if by_age else counted, "The fit's population"
 

@@ -63,7 +63,7 @@ def assemble(
         *_collocation_checks(spec, answers, margins),
         *_today.checks(fit, spec, today),
     ]
-    cautions = [*answers.doubts, *baseline.notes, *_today.cautions(fit, spec, today), *notes]
+    cautions = [*answers.doubts, *_today.cautions(fit, spec, today), *notes]
     return Plan(
         fit=fit,
         settings=spec.settings,
@@ -130,7 +130,7 @@ def _main_findings(
         *_findings.value_for_money(spec.settings, comparisons),
         *_findings.margin(spec, optimal, cost),
         *_findings.unfunded(spec.programmes, optimal, break_evens),
-        *_findings.caveats(spec.programmes, optimal, answers.scenarios["status_quo"].schedule[0]),
+        *_findings.caveats(spec, optimal),
     ]
 
 

@@ -1,21 +1,15 @@
 """The programmes that a model has unless the user gives others, starting from the country's reported volumes."""
 
-import math
 import tomllib
-from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 from hivctl.base import InputError
 from hivctl.country import PREP_YEARS_PER_RECIPIENT
-from hivctl.dynamics import Model
-from hivctl.planning._programme import Programme
-from hivctl.planning._targeting import targeting
-from hivctl.readers import CountryData, Sources, builtin_text, unit_costs
+from hivctl.epi import Model
+from hivctl.planning._levers import lever_rows
+from hivctl.planning._programme import Programme, mechanism_of
+from hivctl.readers import CountryData, Sources, builtin_text
 
-# ART's level is its places for each person with HIV. At this level they never run short.
-OPEN = 2.0
-# No service reaches its people more than about weekly.
-_MOST_CONTACTS = 50.0
 # A key population's part of the reported PrEP covers at most this share of it. It is an assumption.
 _MOST_OF_A_GROUP = 0.12
 # A coverage that is assumed from the prevalence is kept between these.
@@ -23,87 +17,6 @@ _ASSUMED_COVERAGE = (0.01, 0.4)
 _UNITS_PER_REPORTED = {"prep": PREP_YEARS_PER_RECIPIENT}
 # The ages that come nearest to all adults, best first.
 _AGES = ("15+", "all", "", "15-64", "15-49")
-
-
-@dataclass(frozen=True)
-class Lever:
-    """The levels of one of the five roles that a model may declare as a lever.
-
-    A plan chooses from `usual`, and goes down to `least` before anybody loses ART. `item` names its price in
-    costs.toml, and `column` its volume in a schedule. `effect` is explained by `meaning`. At the level `probe`,
-    which is unlike `today`, sets of draws are also made to match. Unless targets or limits ask for more, a plan
-    buys at most `per_person` units a year for each person.
-    """
-
-    label: str
-    item: str
-    unit: str
-    column: str
-    effect: float
-    meaning: str
-    today: float = 0.0
-    usual: tuple[float, float] = (0.0, 1.0)
-    least: float = 0.0
-    most: float = 1.0
-    probe: float = 0.2
-    per_person: float = math.inf
-
-
-LEVERS = {
-    "prep": Lever(
-        "PrEP", "prep", "person-years", "people_on_prep", 0.3, "At level 1, the share covered, where PrEP is a share"
-    ),
-    "testing": Lever(
-        "testing",
-        "test",
-        "tests",
-        "tests",
-        1.0,
-        "The most that effort can add to the yearly rate of diagnosis",
-        today=1.0,
-        usual=(0.25, 10.0),
-        most=_MOST_CONTACTS,
-        probe=0.6,
-        per_person=1.0,
-    ),
-    # It never falls below today's, so that nobody is refused ART while there are places.
-    "treatment": Lever(
-        "linkage to care",
-        "linkage",
-        "attempts",
-        "linkage_attempts",
-        2.0,
-        "The most that effort can add to the yearly rate of starting ART",
-        today=1.0,
-        usual=(1.0, 10.0),
-        least=1.0,
-        most=_MOST_CONTACTS,
-        probe=4.0,
-    ),
-    "adherence": Lever(
-        "adherence support", "adherence", "person-years", "people_supported", 0.5, "At level 1, the drop-out prevented"
-    ),
-    "condoms": Lever(
-        "condom supply", "condoms", "person-years", "people_given_condoms", 0.3, "At level 1, the share covered"
-    ),
-}
-_MAIN_LEVERS = {"prep", "testing", "treatment"}
-
-
-def highest_level(programme: Programme) -> float:
-    """The highest level that makes any sense."""
-    if programme.mechanism == "lever":
-        return LEVERS[programme.changes].most
-    return {"places": OPEN, "protection": 1.0}.get(str(programme.mechanism), _MOST_CONTACTS)
-
-
-def full_level(programme: Programme) -> float:
-    """The highest level that a plan may choose, unless its limits say otherwise."""
-    if programme.reach is not None:
-        return min(programme.reach, highest_level(programme))
-    if programme.mechanism == "lever":
-        return LEVERS[programme.changes].usual[1]
-    return OPEN if programme.mechanism == "places" else 1.0
 
 
 def default_programmes(model: Model, data: CountryData | None = None, share: float = 1.0) -> list[Programme]:
@@ -114,7 +27,7 @@ def default_programmes(model: Model, data: CountryData | None = None, share: flo
     """
     iso3 = None if data is None else data.iso3 or data.parent
     if model.roles.levers:
-        return _levers(model, iso3)
+        return [_programme(name, row) for name, row in lever_rows(model, iso3).items()]
     tables = tomllib.loads(builtin_text("programmes.toml"))
     local = tables.get(iso3 or "", {})
     nation = nation_of(data) if share < 1 else None
@@ -128,30 +41,6 @@ def default_programmes(model: Model, data: CountryData | None = None, share: flo
     return [_programme(name, row) for name, row in rows.items()]
 
 
-def _levers(model: Model, iso3: str | None) -> list[Programme]:
-    costs = unit_costs(iso3)
-    art = costs["art"]
-    rows = [
-        Programme("art", label="ART", unit_cost=art.usd, unit="person-years", mechanism="places", source=art.source)
-    ]
-    has_main = set(model.roles.levers) >= _MAIN_LEVERS
-    for role, lever in LEVERS.items():
-        if role in model.roles.levers:
-            row = Programme(
-                role,
-                label=lever.label,
-                unit_cost=costs[lever.item].usd,
-                unit=lever.unit,
-                mechanism="lever",
-                changes=role,
-                effect=lever.effect,
-                fixed=has_main and role not in _MAIN_LEVERS,
-                source=costs[lever.item].source,
-            )
-            rows.append(row)
-    return rows
-
-
 def _programme(name: str, row: dict[str, Any]) -> Programme:
     fields = {key: value for key, value in row.items() if key in Programme.model_fields}
     return Programme(name, **fields | {"source": row["source"] + row.get("basis", "")})
@@ -161,7 +50,7 @@ def _first_that_suits(model: Model, name: str, row: dict[str, Any]) -> dict[str,
     """What the row changes in this model: its first choice, or its second, or nothing if the model has neither."""
     for changes in (row.get("changes", ""), row.get("or_changes", row.get("changes", ""))):
         try:
-            targeting(model, _programme(name, row | {"changes": changes}))
+            mechanism_of(_programme(name, row | {"changes": changes}), model)
         except InputError:
             continue
         return {"changes": changes}

@@ -18,8 +18,6 @@ from hivctl.planning._tables import SAME_MONEY
 ONE = {"deaths": "death", "infections": "infection", "dalys": "DALY"}
 # Beyond this many programmes that get nothing, only the nearest to entering has a sentence.
 _MOST_LISTED = 3
-# A lever at more than this multiple of today's effort is what a plan leans on.
-_RELIED_ON = 1.5
 # A lower level than this is none.
 _NONE = 1e-4
 # For a kind of flow, the measure that tells how much room there is to change it, and that measure in words.
@@ -118,15 +116,10 @@ def unfunded(programmes: Sequence[Programme], solution: Solution, break_evens: S
         yield f"{capital(programme.title)} {state}. {entry if each.enters else 'No lower price would change that.'}"
 
 
-def caveats(programmes: Sequence[Programme], solution: Solution, today: np.ndarray) -> Iterator[str]:
-    """A warning if the plan leans on a lever whose price has no published source."""
-    for programme, levels, usual in zip(programmes, solution.schedule.T, today, strict=True):
-        assumed = programme.mechanism == "lever" and programme.source.startswith("Assumption")
-        if assumed and usual and levels.mean() > _RELIED_ON * usual:
-            yield (
-                f"{capital(programme.title)} gets {levels.mean() / usual:.1f} times today's effort. That rests on an "
-                f"assumed effect, and an assumed price of {dollars(programme.price)}: give local ones in programmes."
-            )
+def caveats(spec: Specification, solution: Solution) -> Iterator[str]:
+    """What each programme has to say of its own levels."""
+    for mechanism, levels in zip(spec.mechanisms, solution.schedule.T, strict=True):
+        yield from map(capital, mechanism.caveats(levels))
 
 
 def own_schedule(spec: Specification, scenarios: Mapping[str, Any], ratios: np.ndarray) -> Iterator[str]:

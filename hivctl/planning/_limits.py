@@ -10,11 +10,7 @@ from scipy import sparse
 from hivctl.base import InputError
 from hivctl.control import Problem
 from hivctl.planning._accounts import Budget
-from hivctl.planning._baseline import Baseline
-from hivctl.planning._defaults import LEVERS, full_level, highest_level
-from hivctl.planning._settings import budget_years
-from hivctl.planning._specification import Specification, growth_limit
-from hivctl.planning._targeting import Targeting
+from hivctl.planning._specification import Specification
 
 # Knots are spaced as this power of their number, since a schedule changes most in its first years.
 _CROWDING = 1.7
@@ -39,16 +35,15 @@ class Limits:
     `families` lists the programmes that share some people, with the most that their levels may add up to.
     """
 
-    def __init__(self, spec: Specification, baseline: Baseline) -> None:
+    def __init__(self, spec: Specification) -> None:
         self._spec = spec
-        self._lever_rates = baseline.lever_rates
-        self.today = np.tile(baseline.levels, (len(spec.dates.years), 1))
-        self.growth = np.array([np.inf, *(growth_limit(spec.settings, each) for each in spec.programmes[1:])])
+        self.today = np.tile([each.today for each in spec.mechanisms], (len(spec.dates.years), 1))
+        self.growth = np.array([each.growth(spec.settings) for each in spec.mechanisms])
+        self.art = spec.art
         self.fixed = np.array([each.fixed for each in spec.programmes])
-        self.is_lever = np.array([each.mechanism == "lever" for each in spec.programmes])
-        self.highest = np.array([highest_level(each) for each in spec.programmes])
-        self._ranges = np.array([self._range(index) for index in range(len(baseline.levels))]).T
-        self.families = self._families(baseline.targets)
+        self.highest = np.array([each.highest for each in spec.mechanisms])
+        self._ranges = np.array([self._range(index) for index in range(len(spec.mechanisms))]).T
+        self.families = self._families()
 
     def bounds(self, eligible: np.ndarray, left_out: tuple[int, ...] = ()) -> Bounds:
         """Floors and ceilings are in people, so their levels depend on how many are `eligible` in each year."""
@@ -90,21 +85,13 @@ class Limits:
         if programme.name in self._spec.settings.limits:
             lowest, highest = self._spec.settings.limits[programme.name]
             return lowest, lowest, highest
-        if programme.mechanism == "lever":
-            lever = LEVERS[programme.changes]
-            highest = full_level(programme)
-            rate = self._lever_rates.get(programme.changes)
-            if rate and programme.reach is None and self._spec.settings.targets is None:
-                highest = min(highest, max(lever.per_person / rate, today))
-            return lever.least, lever.usual[0], highest
-        return 0.0, 0.0, max(full_level(programme), today if index else 0)
+        return self._spec.mechanisms[index].range(self._spec.settings)
 
-    def _families(self, targets: list[Targeting]) -> list[tuple[list[int], float]]:
+    def _families(self) -> list[tuple[list[int], float]]:
         sharing: dict[tuple[str, str], list[int]] = {}
-        for index, (programme, target) in enumerate(zip(self._spec.programmes, targets, strict=True)):
-            if programme.mechanism == "protection" and programme.family:
-                for compartment in target.eligible:
-                    sharing.setdefault((programme.family, compartment), []).append(index)
+        for index, mechanism in enumerate(self._spec.mechanisms):
+            for compartment in mechanism.shared:
+                sharing.setdefault((mechanism.programme.family, compartment), []).append(index)
         families = []
         for members in dict.fromkeys(tuple(indices) for indices in sharing.values() if len(indices) > 1):
             indices = list(members)
@@ -115,24 +102,6 @@ class Limits:
                 raise InputError(f"Today, {names} would together cover more than all of their people. Lower today.")
             families.append((indices, 1.0 if floors else max(self._ranges[2, indices].max(), today)))
         return families
-
-
-def scale_up_years(spec: Specification) -> int:
-    """For how long levers may rise. A late rise would only exploit the status quo's return after the plan."""
-    settings = spec.settings
-    if settings.scale_up_years is not None:
-        return settings.scale_up_years
-    if spec.yearly and settings.limited:
-        return settings.years
-    return max(settings.years // 2, settings.targets.year - spec.dates.start if settings.targets else 0)
-
-
-def free_years(spec: Specification) -> int:
-    """How many first years have levers of their own. The last of them lasts to the end."""
-    settings = spec.settings
-    if settings.uneven:
-        return settings.years
-    return settings.years + 1 - max(min(settings.steady_years, settings.years // 2), 1)
 
 
 class Parameterisation:
@@ -213,7 +182,7 @@ class Parameterisation:
         spec = self._spec
         last = len(pinned) - 1
         if spec.knots is None:
-            count = max(free_years(spec), np.flatnonzero(pinned).max(initial=-1) + 2)
+            count = max(spec.free_years, np.flatnonzero(pinned).max(initial=-1) + 2)
             return [int(year) for year in self._free if year < count]
         years = set(np.round(last * np.linspace(0, 1, spec.knots) ** _CROWDING).astype(int))
         years.update(np.flatnonzero(np.roll(pinned, 1) | np.roll(pinned, -1)))
@@ -255,25 +224,7 @@ class Parameterisation:
             if np.isfinite(growth):
                 most = max(growth * (year - earlier), lower[year] - lower[earlier])
                 rows.append((level[k + 1] - level[k], -np.inf, most))
-            if self._limits.is_lever[index]:
-                rows += self._lever_rules(level[k], level[k + 1], earlier, year, np.isinf(growth))
-        return rows
-
-    def _lever_rules(
-        self, before: np.ndarray, now: np.ndarray, earlier: int, year: int, unlimited: bool
-    ) -> list[tuple[np.ndarray, float, float]]:
-        spec = self._spec
-        change = spec.settings.change
-        applies = budget_years(spec.settings, spec.dates.years)
-        if spec.dates.start + year in (applies.start, applies.stop):
-            return []
-        rows = []
-        if change < 1:
-            rows.append((now - (1 - change) ** (year - earlier) * before, 0.0, np.inf))
-        if year >= scale_up_years(spec):
-            rows.append((now - before, -np.inf, 0.0))
-        elif unlimited and change < 1 and not (spec.yearly and spec.settings.limited):
-            rows.append((now - (1 + change) ** (year - earlier) * before, -np.inf, 0.0))
+            rows += self._spec.mechanisms[index].steps(self._spec, level[k], level[k + 1], earlier, year)
         return rows
 
 

@@ -9,8 +9,9 @@ import pandas as pd
 from hivctl.base import dollars
 from hivctl.control import tail_mean
 from hivctl.planning._accounts import Accounts
-from hivctl.planning._limits import Limits, free_years, scale_up_years
-from hivctl.planning._projection import Projector, Run, key, of_programme
+from hivctl.planning._equations import key, of_programme
+from hivctl.planning._limits import Limits
+from hivctl.planning._projection import Projector, Run
 from hivctl.planning._samples import Samples
 from hivctl.planning._settings import decision_years
 from hivctl.planning._solution import Solution, value
@@ -73,7 +74,7 @@ class Margins:
         self._bounds = limits.bounds(accounts.ledger(solution.run).eligible)
         self._tail = spec.settings.tail if spec.settings.risk == "cvar" else 1.0
         self._decision = np.isin(spec.dates.years, decision_years(spec.settings, spec.dates.years))
-        self._free = [index for index in range(1, len(spec.programmes)) if not limits.fixed[index]]
+        self._free = np.flatnonzero(~limits.fixed & ~spec.art).tolist()
 
     def priced(self, run: Run, mass: np.ndarray | None = None) -> float:
         """A run's objective, with what it uses of each limit charged at the plan's shadow price."""
@@ -99,7 +100,7 @@ class Margins:
             lower = self._bounds.lower[:, index]
             available = self._bounds.upper[:, index] > lower
             funded = self._solution.schedule[:, index] > lower + _ON_BOUND
-            if funded.any() and not self._limits.is_lever[index]:
+            if funded.any() and self._spec.knots is not None:
                 available &= self._decision
                 funded &= self._decision
             if available.any() and not funded.any():
@@ -116,7 +117,11 @@ class Margins:
         free = self._draws.assign(**{key(of_programme("markup", programme.name)): 0.0})
         both = pd.concat([free, self._draws])
         schedule = self._solution.schedule
-        paths = [path * available for path in self._entry_paths(index) if (path * available).any()]
+        paths = [
+            path * available
+            for path in self._spec.mechanisms[index].entry_paths(self._spec)
+            if (path * available).any()
+        ]
         schedules = [schedule, *(self._perturbed(schedule, index, path) for path in paths)]
         count = len(self._draws)
         runs = self._project.compare(schedules, [both] * len(schedules))
@@ -128,18 +133,6 @@ class Margins:
             # The search has shown that it does not pay at its price.
             enters = min(enters, 1.0)
         return BreakEven(index, enters * programme.price, _zero_at(*(net[0] - net[1])) * programme.price)
-
-    def _entry_paths(self, index: int) -> list[np.ndarray]:
-        """The courses that the limits allow a small programme. The first lasts for the whole plan."""
-        years = np.arange(len(self._solution.schedule))
-        paths = [np.ones(len(years))]
-        if not self._limits.is_lever[index]:
-            return paths + [np.isin(years, part).astype(float) for part in np.array_split(years, _STRETCHES)]
-        steady = free_years(self._spec)
-        for first in {0, int(np.clip(scale_up_years(self._spec), 1, steady)) - 1}:
-            for kept in (1, 1 - self._spec.settings.change):
-                paths.append((years >= first) * kept ** (np.minimum(years, steady - 1) - first).clip(0))
-        return paths
 
     def _net_cost(self, run: Run) -> float:
         """All spending, plus DALYs at the threshold."""
@@ -194,7 +187,7 @@ class Margins:
         """The draws with one assumption at an end of its range: the programme's own, ART's, or a rival product's."""
         rivals = {other for members, _ in self._limits.families if index in members for other in members}
         variants = {}
-        for other in dict.fromkeys([index, 0, *sorted(rivals)]):
+        for other in dict.fromkeys([index, *np.flatnonzero(self._spec.art), *sorted(rivals)]):
             programme = self._spec.programmes[other]
             subject = "it" if other == index else programme.title
             for times in programme.cost_range:

@@ -6,8 +6,8 @@ import pandas as pd
 
 from hivctl.base import InputError, Result, Table, dollars, plain, rounded
 from hivctl.planning import _figures, _today
-from hivctl.planning._defaults import LEVERS
 from hivctl.planning._programme import Programme
+from hivctl.planning._released import FORMAT_1_TITLES
 from hivctl.planning._settings import PlanSettings, decision_years
 from hivctl.planning._spreadsheets import programme_table
 
@@ -64,8 +64,7 @@ class BasePlan(Result):
     @property
     def titles(self) -> dict[str, str]:
         """Each programme's name in words."""
-        levers = {"art": "ART"} | {name: lever.label for name, lever in LEVERS.items()}
-        return {each.name: each.title for each in self.programmes} or levers
+        return {each.name: each.title for each in self.programmes} or FORMAT_1_TITLES
 
     @property
     def decision_years(self) -> range:

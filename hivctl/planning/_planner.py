@@ -66,6 +66,7 @@ class Planner:
         posterior = fit.futures(2 * max(spec.report_draws, 2 * spec.draws), seed=settings.seed)
         draws = pd.concat([posterior, fit.best.to_frame().T], ignore_index=True)
         self._baseline = run_to_start(fit, spec, draws, reported_years(fit))
+        self._notes = self._baseline.calibrate(spec)
         costed = CostedModel(spec, self._baseline)
         draws = costed.carried(self._baseline.draws)
         self._project = Projector(
@@ -77,10 +78,10 @@ class Planner:
             rates=costed.rates,
             levels=costed.levels,
         )
-        self._limits = Limits(spec, self._baseline)
+        self._limits = Limits(spec)
         self._samples = choose_samples(spec, draws, self._limits.today, self._project)
         self._accounts = Accounts(spec, self._samples.usual)
-        self._search = Search(costed, self._project, self._samples, self._accounts, self._limits)
+        self._search = Search(spec, costed, self._project, self._samples, self._accounts, self._limits)
         self._guess: np.ndarray | None = None
 
         self.years = spec.dates.years
@@ -129,7 +130,7 @@ class Planner:
         self._say("Testing the conclusions across the ranges")
         margins = Margins(self._spec, self._project, self._samples, accounts, self._limits, answers.optimal)
         lost = self._samples.lost
-        notes = [f"{lost} draws could not be projected, and are left out."] if lost else []
+        notes = self._notes + ([f"{lost} draws could not be projected, and are left out."] if lost else [])
         return assemble(self._fit, self._spec, self._baseline, accounts, answers, margins, notes)
 
     def _offer(self, solution: Solution) -> Offer:

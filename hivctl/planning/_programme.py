@@ -1,15 +1,19 @@
 """A programme: one row of the table that a plan is made from."""
 
+import math
 import re
 from collections.abc import Mapping
 from typing import Annotated, Any, Literal, Self
 
 from pydantic import Field, ValidationError, field_validator, model_validator
 
-from hivctl.base import InputError
+from hivctl.base import InputError, unknown
+from hivctl.epi import Model
+from hivctl.planning._levers import Lever
+from hivctl.planning._mechanisms import MECHANISMS, Mechanism
 from hivctl.planning._validation import SettingsTable, Size, Year, input_error
 
-FITTED = "fitted"
+_MECHANISMS = MECHANISMS | {Lever.name: Lever}
 Fraction = Annotated[float, Field(ge=0, le=1, strict=True)]
 
 
@@ -27,14 +31,19 @@ class Programme(SettingsTable):
         mechanism: "protection" lowers a flow by effect times coverage. "moving" adds to a flow: a person reached
             moves with chance `effect`, and some are reached twice. "scaling" is behind the whole of a flow, and 1%
             more volume than today gives `effect` % more of it, and ever less after that. "places" pays for ART.
-            "lever" drives a parameter that the model declares as a lever. Without a mechanism, the other arguments
-            amend the default programme of this name.
+            "lever" drives a parameter that the model declares as a lever. "support" has no effect, and costs
+            `unit_cost` dollars a year. Without a mechanism, the other arguments amend the default programme of this
+            name.
         changes: The kinds of flow that it acts on, such as "infection" (the default for protection), "diagnosis",
-            "art_start" or "art_dropout; rebound". Protection may also name a parameter, and a lever names its role.
+            "art_start" or "art_dropout; rebound". Protection and scaling may also name a parameter, and a lever names
+            its role. Each may have an effect of its own size, as in "injecting_risk; drug_death=0.6".
         sex: Whom it serves, by the model's label `sex`. Separate several values by semicolons.
         age: Likewise by age, where a range such as "15-49" takes the bands within it.
         group: Likewise by the label `group`.
         among: Any other choice of people, such as "role=high_risk" or {"compartment": "S", "area": "rural"}.
+        serves: Whom it is paid for, if not only those whose flows it changes: "everyone" of the people chosen, as for
+            needles, or one of the model's outputs, such as "births".
+        aim: For protection, how many times their group's mean risk the first people reached are at. By default 1.
         effect: From 0 to 1, as `mechanism` describes.
         effect_low: The lower end of the effect's range.
         effect_high: Its upper end.
@@ -43,9 +52,12 @@ class Programme(SettingsTable):
         price_year: The year whose dollars the cost is in. It is shown, and not used to adjust anything.
         today: Today's volume a year, or "fitted" for the volume that explains the fit's own flow.
         today_coverage: Today's coverage, used where `today` is not given. By default none.
+        after_cut: The volume a year since a cut that is too recent to show in the data. The status quo keeps to it,
+            and `today` is then the volume before the cut.
         reach: The highest coverage. By default 1.
         growth: The most that coverage can rise in a year. By default there is no limit.
         first_year: It cannot grow before this year.
+        minimum: The share of today's coverage that is in the minimum package, which is cut only when ART is.
         floor: The least volume in any year. It is paid for before ART.
         ceiling: The greatest volume in any year.
         fixed: Keep it at today's coverage.
@@ -62,12 +74,14 @@ class Programme(SettingsTable):
     label: str = ""
     unit_cost: Size | None = Field(None, description="It is in US dollars.")
     unit: str = ""
-    mechanism: Literal["protection", "moving", "scaling", "places", "lever"] | None = None
+    mechanism: str | None = None
     changes: str = ""
     sex: str = ""
     age: str = ""
     group: str = ""
     among: str = ""
+    serves: str = ""
+    aim: Size | None = Field(None, ge=1, le=100, description="It is a multiple of the mean risk, such as 3.")
     effect: Size | None = None
     effect_low: Size | None = None
     effect_high: Size | None = None
@@ -76,9 +90,11 @@ class Programme(SettingsTable):
     price_year: Year | None = None
     today: Size | Literal["fitted"] | None = None
     today_coverage: Size | None = Field(None, description="It is a share, such as 0.3.")
+    after_cut: Size | None = None
     reach: Size | None = Field(None, description="It is a share, such as 0.8.")
     growth: Size | None = None
     first_year: Year | None = None
+    minimum: Fraction | None = Field(None, description="It is a share of today's coverage, such as 0.25.")
     floor: Size | None = None
     ceiling: Size | None = None
     fixed: bool = False
@@ -98,18 +114,26 @@ class Programme(SettingsTable):
             return "; ".join(f"{key}={_joined(value, ',')}" for key, value in given.items())
         return _joined(given, "; ")
 
+    @field_validator("mechanism")
+    @classmethod
+    def _known(cls, name: str | None) -> str | None:
+        if name is not None and name not in _MECHANISMS:
+            raise ValueError(str(unknown("mechanism", name, _MECHANISMS)))
+        return name
+
     @model_validator(mode="after")
     def _consistent(self) -> Self:
         if self.floor is not None and self.ceiling is not None and self.floor > self.ceiling:
             raise ValueError(f"Its floor, {self.floor:g}, is above its ceiling, {self.ceiling:g}. Change one.")
         if any("=" not in part for part in self.among.split(";") if part.strip()):
             raise ValueError(f"among must be pairs such as role=high_risk, not {self.among!r}.")
+        if any(size is not None and not 0 <= size <= 1 for size in self.sizes.values()):
+            raise ValueError(f"Each effect in changes must be from 0 to 1, as in drug_death=0.6, not {self.changes!r}.")
         if self.mechanism is None:
             return self
-        if self.unit_cost is None:
-            raise ValueError("It needs a unit_cost, in US dollars.")
-        if self.mechanism in ("protection", "moving", "scaling"):
-            self._check_action()
+        if self.aim and not self.action.can_be_aimed:
+            raise ValueError("Only protection can be aimed. Empty aim.")
+        self.action.check(self)
         low, high = self.effect_range
         if self.effect is not None and not low <= self.effect <= high:
             raise ValueError(
@@ -118,17 +142,10 @@ class Programme(SettingsTable):
             )
         return self
 
-    def _check_action(self) -> None:
-        if self.effect is None or max(self.effect, self.effect_range[1]) > 1:
-            raise ValueError("It needs an effect from 0 to 1, such as 0.6 or 60%.")
-        if self.mechanism != "protection" and not self.changes:
-            raise ValueError("Say in changes which flow it acts on, such as diagnosis or art_start.")
-        if self.mechanism == "scaling" and not (self.effect_range[0] and (self.today or self.today_coverage)):
-            raise ValueError("Scaling needs an effect and a volume today above zero. For something new, use moving.")
-        if self.mechanism == "protection" and max(self.reach or 0, self.today_coverage or 0) > 1:
-            raise ValueError("reach and today_coverage are shares from 0 to 1. For people, use ceiling and today.")
-        if self.mechanism == "protection" and self.today == FITTED:
-            raise ValueError("A fit cannot tell how many are protected today. Give today as a number.")
+    @property
+    def action(self) -> type[Mechanism]:
+        """The class that gives its mechanism an effect, a volume and a cost."""
+        return _MECHANISMS[str(self.mechanism)].of(self)
 
     @property
     def title(self) -> str:
@@ -156,7 +173,13 @@ class Programme(SettingsTable):
     @property
     def kinds(self) -> list[str]:
         """Each thing that it changes."""
-        return _parts(self.changes) or ["infection"]
+        return list(self.sizes)
+
+    @property
+    def sizes(self) -> dict[str, float | None]:
+        """For each thing that it changes, the size of that effect, or None where it is `effect`."""
+        pairs = (part.partition("=") for part in _parts(self.changes) or ["infection"])
+        return {kind.strip(): _number(size) if size else None for kind, _, size in pairs}
 
     @property
     def labels(self) -> dict[str, list[str]]:
@@ -177,6 +200,21 @@ class Programme(SettingsTable):
             The new programme.
         """
         return Programme(**self.model_dump() | changes)
+
+
+def mechanism_of(programme: Programme, model: Model) -> Mechanism:
+    """How a programme acts in a model, or an InputError that names it."""
+    try:
+        return programme.action(programme, model)
+    except InputError as error:
+        raise InputError(f"Programme {programme.name!r} does not suit model {model.name!r}. {error}") from None
+
+
+def _number(text: str) -> float:
+    try:
+        return float(text.strip().removesuffix("%")) / (100 if "%" in text else 1)
+    except ValueError:
+        return math.nan
 
 
 def _joined(given: Any, separator: str) -> Any:

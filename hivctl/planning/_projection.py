@@ -1,6 +1,6 @@
 """What a schedule does in each draw, on the vector kernel and apart from the optimiser's own integration."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -8,7 +8,9 @@ import pandas as pd
 
 from hivctl.base import cores
 from hivctl.control import Term
-from hivctl.dynamics import BatchSolver, Model, Params, System, Total, relative_error
+from hivctl.dynamics import BatchSolver, Params, System, Total, relative_error
+from hivctl.epi import Model
+from hivctl.planning._equations import key
 from hivctl.planning._settings import Calendar
 
 TOLERANCE = 1e-4
@@ -19,16 +21,6 @@ _FIRST_DENSITY = 8
 _LAST_DENSITY = 256
 # After the plan, the state is read this many years apart, which keeps the steps there short too.
 _LATER_GAP = 2
-
-
-def key(name: str) -> str:
-    """The model's name for something that planning adds, which no model's own name is likely to be."""
-    return f"plan:{name}"
-
-
-def of_programme(what: str, programme: str) -> str:
-    """The name of one programme's output or input, such as its "usd" or its "effect"."""
-    return f"{what}:{programme}"
 
 
 @dataclass(frozen=True, eq=False)
@@ -48,13 +40,13 @@ class Run:
         """A rate's total (draw, year of the plan). It is zero if the run has no such rate."""
         if name not in self.names:
             return np.zeros((len(self.values), self.years))
-        return np.diff(self[name][:, : self.years + 1], axis=1).clip(0)
+        return np.diff(self[name][:, : self.years + 1], axis=1)
 
     def of(self, draws: np.ndarray | slice) -> "Run":
         return replace(self, values=self.values[draws])
 
     def term(self, term: Term) -> np.ndarray:
-        """Each draw's value of a term that is made of the economy's outputs."""
+        """Each draw's value of a term that is made of the costed model's outputs."""
         total = np.full(len(self.values), term.constant)
         for part in term.parts:
             course = self[str(part.quantity).removeprefix(key(""))]
@@ -74,12 +66,11 @@ class Projector:
         dates: Calendar,
         *,
         columns: Sequence[str],
-        planned: Mapping[int, list[str]],
+        planned: Sequence[list[str]],
         rates: list[str],
         levels: list[str],
     ) -> None:
-        self.columns = [*columns, *(name for names in planned.values() for name in names)]
-        self._indices = list(planned)
+        self.columns = [*columns, *(name for names in planned for name in names)]
         self._years = len(dates.years)
         self._times = sorted({*dates.years, *range(dates.end, dates.until, _LATER_GAP), dates.until})
         self._names = rates + levels
@@ -104,8 +95,8 @@ class Projector:
         return [self._run(values) for values in (first, *others)]
 
     def inputs(self, schedule: np.ndarray, draws: pd.DataFrame) -> np.ndarray:
-        """The values (draw, column) that the economy's equations take."""
-        planned = schedule[:, self._indices].T.ravel()
+        """The values (draw, column) that the costed model's equations take."""
+        planned = schedule.T.ravel()
         return np.column_stack([draws.to_numpy(), np.tile(planned, (len(draws), 1))])
 
     def _run(self, values: np.ndarray) -> Run:

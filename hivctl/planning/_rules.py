@@ -7,9 +7,10 @@ import numpy as np
 import pandas as pd
 
 from hivctl.planning._accounts import Accounts, Budget, Ledger
-from hivctl.planning._defaults import OPEN
+from hivctl.planning._equations import key
 from hivctl.planning._limits import Limits
-from hivctl.planning._projection import Projector, Run, key
+from hivctl.planning._mechanisms import OPEN
+from hivctl.planning._projection import Projector, Run
 from hivctl.planning._samples import Samples
 from hivctl.planning._schedule_file import OwnSchedule
 
@@ -46,7 +47,7 @@ class _Gain:
 
 
 class WithinBudget:
-    """Shrink every programme towards its floor, and only then ART's places, until the budget is kept.
+    """Shrink every programme towards its floor, and only then ART's slots, until the budget is kept.
 
     In years that may `stretch`, spare money is used up. Those that are `frozen` do not change.
     """
@@ -70,7 +71,7 @@ class WithinBudget:
         self._frozen = frozen
         self._most = np.where(stretch, _MOST_STRETCH, 1.0)
         self._scale = np.ones(len(start))
-        self._art_level = start[:, 0].copy()
+        self._art_level = start[:, limits.art]
         self._flexible: np.ndarray | None = None
         self._gain = _Gain()
 
@@ -79,38 +80,40 @@ class WithinBudget:
         if self._budget is not None:
             self._adjust(self._budget, seen, bounds.least, close)
         better = bounds.least + self._scale[:, None] * (self._start - bounds.least)
-        better[:, 0] = self._art_level
+        better[:, self._limits.art] = self._art_level
         better = self._limits.clip(better, bounds)
         better[self._frozen] = schedule[self._frozen]
         return None if np.allclose(better, schedule, rtol=close / 10, atol=1e-12) else better
 
     def _adjust(self, budget: Budget, seen: Ledger, least: np.ndarray, close: float) -> None:
         accounts = self._accounts
+        art = self._limits.art
 
         def pool(dollars: np.ndarray) -> np.ndarray:
             return budget.pool(np.where(self._frozen, 0, accounts.discounts * dollars))
 
         if self._flexible is None:
             spare = 1 - (least + _TINY) / (self._start + _TINY)
-            self._flexible = pool((seen.usd * spare.clip(0))[:, 1:].sum(axis=1))
+            self._flexible = pool((seen.usd * spare.clip(0))[:, ~art].sum(axis=1))
         money = budget.pool(budget.by_year)
         gap = money - budget.pool(accounts.discounts * seen.usd.sum(axis=1))
         if not budget.yearly:
             gap -= max(float(seen.after) - accounts.usual_later - budget.waived, 0)
         step = self._gain(gap / money) * gap
         off = np.abs(gap) > close * money
-        rationed = self._art_level < 1
+        rationed = (self._art_level < 1).any(axis=1)
         nothing_left = (self._scale == 0) | (self._flexible < CLOSE * money / 10)
         scaled = off & ~rationed & ~(nothing_left & (gap < 0))
         self._scale = np.where(scaled, (self._scale + step / (self._flexible + _TINY)).clip(0, self._most), self._scale)
 
-        art = pool(seen.usd[:, 0]) + _TINY
-        coverage = pool(seen.people[:, 0]) / (pool(seen.eligible[:, 0]) + _TINY)
+        on_art = pool(seen.usd[:, art].sum(axis=1))[:, None] + _TINY
+        coverage = [pool(seen.people[:, k]) / (pool(seen.eligible[:, k]) + _TINY) for k in np.flatnonzero(art)]
         begins = off & ~rationed & ~scaled
-        art_level = np.where(off & rationed, self._art_level * (1 + step / art).clip(0.2, 2), self._art_level)
-        art_level = np.where(begins, coverage * (1 + gap / art).clip(0.02), art_level)
+        levels = self._art_level.copy()
+        levels[off & rationed] *= (1 + step[:, None] / on_art).clip(0.2, 2)[off & rationed]
+        levels[begins] = (np.transpose(coverage) * (1 + gap[:, None] / on_art).clip(0.02))[begins]
         self._scale[begins] = 0
-        self._art_level = np.where(art_level < 1, art_level, OPEN)
+        self._art_level = np.where((levels < 1).any(axis=1, keepdims=True), levels, OPEN)
 
 
 class ProRata:
@@ -135,11 +138,11 @@ class ProRata:
             later = max(float(seen.after) - accounts.usual_later - self._budget.waived, 0)
             money = money * (1 - later / self._budget.total)
         upper = np.maximum(limits.bounds(seen.eligible).upper, limits.today)
-        upper[:, 0] = OPEN
+        upper[:, limits.art] = OPEN
         upper[self._cut] = limits.today[self._cut]
         usual = accounts.usual_ledger.usd
         moves = np.tile(~limits.fixed, (len(money), 1)) & (usual > 0)
-        moves[~self._cut, 0] = False
+        moves[np.ix_(~self._cut, limits.art & (limits.today[0] >= 1))] = False
         # Those at their limit, and still below their share, leave the rest of it to the others.
         sharing = moves.copy()
         for _ in range(2):
@@ -149,7 +152,7 @@ class ProRata:
         wanted = np.where(sharing, wanted, np.nan)
         if not (np.abs(wanted - seen.usd) > close * money[:, None] / 2).any():
             return None
-        return _towards(schedule, seen, wanted / (seen.usd + _TINY), self._gain, upper)
+        return _towards(schedule, seen, wanted / (seen.usd + _TINY), self._gain, upper, self._limits.art)
 
 
 class AsGiven:
@@ -173,22 +176,20 @@ class AsGiven:
 
     def __call__(self, schedule: np.ndarray, seen: Ledger, close: float) -> np.ndarray | None:
         ratios = self.ratios(seen)
-        ratios[:, self._limits.fixed & self._limits.is_lever] = np.nan
         upper = np.tile(self._limits.highest, (len(schedule), 1))
         if not ((np.abs(ratios - 1) > close) & ((ratios < 1) | (schedule < upper))).any():
             return None
-        return _towards(schedule, seen, ratios, self._gain, upper)
+        return _towards(schedule, seen, ratios, self._gain, upper, self._limits.art)
 
 
-def _towards(schedule: np.ndarray, seen: Ledger, ratios: np.ndarray, gain: _Gain, upper: np.ndarray) -> np.ndarray:
-    """Multiply each level by about its ratio. Places that are not yet short start from the coverage that they give."""
+def _towards(
+    schedule: np.ndarray, seen: Ledger, ratios: np.ndarray, gain: _Gain, upper: np.ndarray, art: np.ndarray
+) -> np.ndarray:
+    """Multiply each level by about its ratio. Slots that are not yet short start from the coverage that they give."""
     ratios = np.nan_to_num(ratios, nan=1.0).clip(0.01, 100)
-    levels = schedule.copy()
-    begins = (schedule[:, 0] >= 1) & (ratios[:, 0] < 1 - CLOSE / 10)
-    levels[begins, 0] = (seen.people[:, 0] / (seen.eligible[:, 0] + _TINY))[begins]
-    levels = np.minimum(levels * ratios ** gain(np.log(ratios)), upper)
-    levels[levels[:, 0] >= 1, 0] = OPEN
-    return levels
+    begins = art & (schedule >= 1) & (ratios < 1 - CLOSE / 10)
+    levels = np.minimum(np.where(begins, seen.coverage, schedule) * ratios ** gain(np.log(ratios)), upper)
+    return np.where(art & (levels >= 1), OPEN, levels)
 
 
 def shocked(draws: pd.DataFrame, depth: float) -> pd.DataFrame:

@@ -11,9 +11,9 @@ import pandas as pd
 from scipy.special import betaincinv
 
 from hivctl.base import SolverError
-from hivctl.planning._defaults import LEVERS, full_level
+from hivctl.planning._equations import key, of_programme
 from hivctl.planning._programme import Programme
-from hivctl.planning._projection import Projector, Run, key, of_programme
+from hivctl.planning._projection import Projector, Run
 from hivctl.planning._specification import Specification
 
 # A cost or an effect has a beta distribution over its range, with its stated value as the mean. This is the sum of
@@ -46,7 +46,7 @@ def choose_samples(spec: Specification, draws: pd.DataFrame, today: np.ndarray, 
     best = draws.iloc[-1:]
     posterior = draws.iloc[:-1]
     usual = project(today, posterior)
-    unlike_today = np.tile([today[0, 0], *map(_probe, spec.programmes[1:])], (len(today), 1))
+    unlike_today = np.tile([each.probe for each in spec.mechanisms], (len(today), 1))
     tuning, reported = halves(usual, project(unlike_today, posterior), posterior.to_numpy())
     chosen, mass = strata(usual.of(tuning), min(spec.draws, len(tuning)))
     random = np.random.default_rng([spec.settings.seed or 0, len(draws)])
@@ -64,10 +64,6 @@ def choose_samples(spec: Specification, draws: pd.DataFrame, today: np.ndarray, 
         usual=usual.of(reported) if shown.equals(posterior.iloc[reported]) else project(today, shown),
         lost=int((~np.isfinite(usual.values).all(axis=(1, 2))).sum()),
     )
-
-
-def _probe(programme: Programme) -> float:
-    return LEVERS[programme.changes].probe if programme.mechanism == "lever" else full_level(programme) / 2
 
 
 def _with_ranges(

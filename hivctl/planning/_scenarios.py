@@ -2,14 +2,13 @@
 
 import itertools
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 
 import numpy as np
 import pandas as pd
 
 from hivctl.planning._accounts import Accounts, Budget
-from hivctl.planning._programme import Programme
 from hivctl.planning._samples import strata
 from hivctl.planning._search import Search
 from hivctl.planning._solution import OVERSPEND, Check, Scenario, Solution, checks, passes
@@ -144,7 +143,7 @@ def _add_studies(answers: Answers, spec: Specification, search: Search, accounts
             )
     answers.frontier = frontier(search, accounts, optimal.schedule, say)
     if settings.combinations:
-        answers.combinations = combinations(search, accounts, spec.programmes, optimal, say)
+        answers.combinations = combinations(search, accounts, spec, optimal, say)
     if settings.information and optimal.search is not None and not optimal.infeasible:
         answers.information = information(search, accounts, optimal, say)
 
@@ -161,10 +160,11 @@ def frontier(search: Search, accounts: Accounts, guess: np.ndarray, progress: Pr
 
 
 def combinations(
-    search: Search, accounts: Accounts, programmes: Sequence[Programme], optimal: Solution, progress: Progress
+    search: Search, accounts: Accounts, spec: Specification, optimal: Solution, progress: Progress
 ) -> dict[tuple[str, ...], Solution]:
     """The same goal with each set of programmes, by their titles. The others stay as today."""
-    indices = [index for index, programme in enumerate(programmes) if index and not programme.fixed]
+    programmes = spec.programmes
+    indices = [index for index, programme in enumerate(programmes) if not (spec.art[index] or programme.fixed)]
     count = len(indices)
     solutions = {}
     for size in range(1, count + 1) if count <= _MOST_COMBINED else (1, count - 1, count):

@@ -8,7 +8,6 @@ from typing import NamedTuple
 import numpy as np
 
 from hivctl.base import InputError, unknown, warn
-from hivctl.planning._defaults import LEVERS, highest_level
 from hivctl.planning._programme import Programme
 from hivctl.planning._programme_names import programme_named
 from hivctl.planning._settings import Calendar
@@ -87,12 +86,9 @@ def read_schedules(paths: Sequence[str], programmes: Sequence[Programme], dates:
     return schedules
 
 
-def sets_levers(path: str) -> bool:
-    """Whether a schedule has a column for each of some levers, and for no other programme."""
-    headings = _table(path).headings
-    if exported := [column.removesuffix("_level") for column in headings if column.endswith("_level")]:
-        return set(exported) <= {"art", *LEVERS}
-    return "programme" not in headings and any(column in LEVERS for column in headings)
+def schedule_headings(path: str) -> list[str]:
+    """The columns of a schedule's file."""
+    return _table(path).headings
 
 
 def _table(path: str) -> Table:
@@ -202,13 +198,9 @@ def _entry(row: Row, cell: Cell, measure: str, programmes: Sequence[Programme], 
     value = {"level": cell.number, "people": cell.count, "usd": cell.dollars}[measure]()
     if value is None:
         return
-    if programme.fixed and programme.mechanism == "lever" and measure == "level":
+    if measure == "level" and not 0 <= value <= programme.action.highest:
         raise cell.error(
-            f"it sets {programme.name}, which is not a lever of this plan. Add it to levers, or remove it."
-        )
-    if measure == "level" and not 0 <= value <= highest_level(programme):
-        raise cell.error(
-            f"the level of {programme.name} must be from 0 to {highest_level(programme):g}, not {cell.text}. "
+            f"the level of {programme.name} must be from 0 to {programme.action.highest:g}, not {cell.text}. "
             "For volumes or dollars, use the columns year, programme, and people or usd."
         )
     if value < 0:

@@ -17,6 +17,7 @@ from hivctl.planning._rules import CLOSE, AsGiven, ProRata, Runner, WithinBudget
 from hivctl.planning._samples import Samples
 from hivctl.planning._schedule_file import OwnSchedule
 from hivctl.planning._solution import OVERSPEND, STEP_TOLERANCE, Prices, Scenario, Solution, overspend, value
+from hivctl.planning._specification import Specification
 
 # A limit is set again, at most so often, until the many draws meet it to this share.
 _TUNINGS = 4
@@ -33,10 +34,11 @@ _COLLOCATION: dict[str, Any] = {"degree": 2, "starts": 1, "tolerance": 0.1, "pat
 
 
 class Search:
-    """Solves goals for one economy and one set of draws."""
+    """Solves goals for one costed model and one set of draws."""
 
     def __init__(
         self,
+        spec: Specification,
         costed: CostedModel,
         project: Projector,
         samples: Samples,
@@ -44,7 +46,7 @@ class Search:
         limits: Limits,
     ) -> None:
         self._costed = costed
-        self._spec = costed.spec
+        self._spec = spec
         self._project = project
         self._samples = samples
         self._accounts = accounts
@@ -75,7 +77,7 @@ class Search:
             nothing_later = accounts.all_spending - accounts.spending <= accounts.usual_later
             least_spending = replace(minimum.goal, objective=accounts.spending, further=[nothing_later])
             solution = self._optimum(replace(minimum, goal=least_spending), solution.schedule, rationing=False)
-        if not self._spec.settings.protect_art and goal.budget and not self._limits.fixed[0]:
+        if not self._spec.settings.protect_art and goal.budget and not self._limits.fixed[self._spec.art].all():
             solution = self._better(solution, self._optimum(minimum, self._rationed(solution), rationing=True))
         return solution
 
@@ -83,7 +85,7 @@ class Search:
         """The schedule with everyone on ART, and all else at its lowest."""
         bounds = self._limits.bounds(self._accounts.usual_ledger.eligible, goal.left_out)
         schedule = bounds.lower.copy()
-        schedule[:, 0] = bounds.upper[:, 0]
+        schedule[:, self._spec.art] = bounds.upper[:, self._spec.art]
         if goal.settled is not None:
             schedule[: len(goal.settled)] = goal.settled
         return schedule
@@ -107,7 +109,7 @@ class Search:
         if solution.search is None or solution.infeasible:
             return None
         controls = self._parameterisation(
-            solution, solution.schedule[:, 0].min() < 1 and not solution.constrained.any()
+            solution, self._spec.rationed(solution.schedule).any() and not solution.constrained.any()
         )
         usual = self._project(self.today, self._samples.best)
         limits = [
@@ -143,7 +145,7 @@ class Search:
         return self._project(controls.schedule(search.schedule), draw), not search.doubt
 
     def _relaxed(self, minimum: Solution, nearest: Solution) -> Solution:
-        """The nearest schedule buys whatever helps at all, at any price. One that aims a little lower does not."""
+        """Relax infeasible targets by 5%, so that the plan drops spending that barely helps."""
         goal = minimum.goal
         training = self.runner.training(nearest.schedule, goal.shock)
         shifts = self._shifts(goal, goal.targets, nearest.schedule)
@@ -161,7 +163,7 @@ class Search:
         return replace(nearest, schedule=relaxed.schedule, run=relaxed.run, nearest=nearest.run)
 
     def _minimum_feasible(self, goal: Goal) -> Solution:
-        """The bare schedule, cut further in any year in which even that costs too much."""
+        """The schedule at its lower bounds, cut further in any year in which even that costs too much."""
         lower_bounds = self.lower_bounds(goal)
         budget = goal.budget
         unlimited = None if budget is None else replace(budget, waived=np.inf)
@@ -171,7 +173,7 @@ class Search:
         if budget is not None:
             spent = run.yearly("cost").mean(axis=0)
             constrained = budget.pool(spent) > (1 - _NO_ROOM) * budget.pool(budget.by_year)
-            constrained |= schedule[:, 0] < np.minimum(lower_bounds[:, 0], 1) * (1 - OVERSPEND)
+            constrained |= (schedule < np.minimum(lower_bounds, 1) * (1 - OVERSPEND))[:, self._spec.art].any(axis=1)
             if not budget.yearly and (budget.total < self._accounts.usual or constrained.any()):
                 # A cut is not charged for later costs that the leanest schedule could not avoid.
                 unavoidable = spent.sum() + self._accounts.later(run).mean() - (1 - 2 * _NO_ROOM) * budget.total
@@ -185,10 +187,10 @@ class Search:
         if not constrained.any():
             return 0.0
         more = minimum.copy()
-        if (rationed := constrained & (minimum[:, 0] < 1)).any():
-            more[rationed, 0] *= 1 + _PERTURBATION
+        if (rationed := constrained & self._spec.rationed(minimum)).any():
+            more[np.ix_(rationed, self._spec.art)] *= 1 + _PERTURBATION
         else:
-            more[constrained, 1:] += _PERTURBATION * (self.today - minimum)[constrained, 1:].clip(0)
+            more[constrained] += _PERTURBATION * ~self._spec.art * (self.today - minimum)[constrained].clip(0)
         draws = shocked(self._samples.training, goal.shock)
         before, after = self._project.compare([minimum, more], [draws, draws])
         mass = self._samples.mass
@@ -248,9 +250,7 @@ class Search:
 
     def _rationed(self, solution: Solution) -> np.ndarray:
         usual = self._accounts.ledger(solution.run)
-        schedule = (solution.schedule + self.today) / 2
-        schedule[:, 0] = _SOME_RATIONING * usual.people[:, 0] / usual.eligible[:, 0]
-        return schedule
+        return np.where(self._spec.art, _SOME_RATIONING * usual.coverage, (solution.schedule + self.today) / 2)
 
     def _better(self, protected: Solution, rationed: Solution) -> Solution:
         """Rationing is taken only if its search succeeded, and it does better."""
@@ -264,7 +264,7 @@ class Search:
         return rationed if better or protected.infeasible else protected
 
     def _indices(self, rationing: bool) -> list[int]:
-        return [int(index) for index in np.flatnonzero(~self._limits.fixed) if index or rationing]
+        return [k for k in self._spec.by_name if not self._limits.fixed[k] and (rationing or not self._spec.art[k])]
 
     def _pinned(self, minimum: Solution) -> np.ndarray:
         settled = 0 if minimum.goal.settled is None else len(minimum.goal.settled)
@@ -274,7 +274,7 @@ class Search:
         goal = minimum.goal
         bounds = self._limits.bounds(self._accounts.usual_ledger.eligible, goal.left_out)
         if rationing:
-            bounds.upper[:, 0] = bounds.upper[:, 0].clip(max=1)
+            bounds.upper[:, self._spec.art] = bounds.upper[:, self._spec.art].clip(max=1)
         yearly = goal.budget is not None and goal.budget.yearly
         return Parameterisation(
             self._spec,
@@ -358,7 +358,7 @@ class Search:
         problem = YearlyProblem(
             controls.basis,
             self._costed.model,
-            {self._costed.control(index): (lowest, highest) for index, lowest, highest in ranges},
+            {self._costed.controls[index]: (lowest, highest) for index, lowest, highest in ranges},
             dates.until,
             minimize=goal.objective + self._accounts.weighted(goal.cost_penalty),
             subject_to=limits,

@@ -190,6 +190,11 @@ class PlanSettings(SettingsTable):
         return listed or bool(self.budget_from or self.budget_until)
 
     @property
+    def schedules(self) -> list[str]:
+        """The files of the user's own schedules."""
+        return [self.schedule] if isinstance(self.schedule, str) else self.schedule or []
+
+    @property
     def limited(self) -> bool:
         """Whether there is a budget. When the cost is least, it is the answer instead."""
         return self.objective != "cost" and (self.budget is not None or self.amount is not None)

@@ -1,20 +1,23 @@
 """Everything that a plan is asked, with each default settled and each name checked against the model."""
 
-import datetime
-import math
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
-from pathlib import Path
+from functools import cached_property
+from typing import Any
+
+import numpy as np
 
 from hivctl.base import InputError, unknown, warn
-from hivctl.dynamics import Model, derived_outputs
-from hivctl.planning._defaults import LEVERS, default_programmes, highest_level
-from hivctl.planning._programme import Programme
+from hivctl.epi import Model, derived_outputs
+from hivctl.planning import _released
+from hivctl.planning._defaults import default_programmes
+from hivctl.planning._mechanisms import Mechanism, Support
+from hivctl.planning._programme import Programme, mechanism_of
 from hivctl.planning._programme_names import programme_named, respelt
-from hivctl.planning._schedule_file import OWN, OwnSchedule, read_schedules, sets_levers
-from hivctl.planning._settings import Calendar, PlanSettings, calendar
+from hivctl.planning._schedule_file import OWN, OwnSchedule, read_schedules
+from hivctl.planning._settings import Calendar, PlanSettings, budget_years, calendar
 from hivctl.planning._spreadsheets import read_programmes, slips
-from hivctl.planning._targeting import targeting
-from hivctl.readers import CountryData, plain_name, unit_costs
+from hivctl.readers import CountryData, plain_name
 
 # A model with more compartments than this gets fewer draws by default: to optimise on, and to report on.
 _LARGE_MODEL = 40
@@ -30,46 +33,86 @@ _ROLES_FOR_TARGETS = {
 
 @dataclass(frozen=True, eq=False)
 class Specification:
-    """`programmes` begins with ART. `knots` is None where every year has levels of its own.
+    """A schedule has a column for each of the `mechanisms`. The lines of `support` have no effect, and no column.
 
-    `test_price` is for a lever of treatment that includes diagnosis.
+    In `settings`, programmes go by their own names. `knots` is None where each of the first `free_years` has levels of
+    its own.
     """
 
     settings: PlanSettings
     dates: Calendar
-    programmes: list[Programme]
+    mechanisms: list[Mechanism]
+    support: list[Support]
     own_schedule: OwnSchedule | None
     yearly: bool
     knots: int | None
+    free_years: int
     draws: int
     report_draws: int
-    test_price: float
 
     @property
-    def has_levers(self) -> bool:
-        return _has_levers(self.programmes)
+    def programmes(self) -> list[Programme]:
+        return [each.programme for each in self.mechanisms]
+
+    @cached_property
+    def art(self) -> np.ndarray:
+        """Which columns pay for ART."""
+        return np.array([each.is_art for each in self.mechanisms])
+
+    @property
+    def by_name(self) -> list[int]:
+        """The columns in an order that does not depend on the table's."""
+        return sorted(range(len(self.mechanisms)), key=lambda index: self.mechanisms[index].programme.name)
+
+    @property
+    def budget_years(self) -> range:
+        return budget_years(self.settings, self.dates.years)
+
+    def rationed(self, schedule: np.ndarray) -> np.ndarray:
+        """The years in which a schedule limits the number on ART."""
+        return (schedule[:, self.art] < 1).any(axis=1)
 
 
 def specify(
     settings: PlanSettings, model: Model, last_year: int, data: CountryData | None = None, share: float = 1.0
 ) -> Specification:
-    """Settle the settings for a model and a place. `share` scales the volumes that the user gave."""
+    """Settle the settings for a model and a country or region. `share` scales the volumes that the user gave."""
     dates = calendar(settings, last_year)
-    programmes = _programmes(settings, model, data, share)
-    _check_model(settings, model, programmes)
-    _check_levels(settings, programmes)
-    levers = _has_levers(programmes)
+    defaults = default_programmes(model, data, share)
+    given = read_programmes(settings.programmes) if isinstance(settings.programmes, str) else settings.programmes
+    given = [respelt(each, defaults, model) for each in given or ()]
+    table = _with_art(_merged([_scaled(each, share) for each in given], defaults), defaults, model)
+    for slip in slips(given, table, defaults):
+        warn(slip)
+    if all(each.action.is_art or not each.action.modelled for each in table):
+        raise InputError(
+            f"Model {model.name!r} has no lever or programme to plan with. Use another, such as cascade, give "
+            "programmes, or declare a lever: model.declare(treatment=...)."
+        )
+    table = _released.completed(table, settings, model)
+    costs = settings.costs
+    settings = _with_own_names(settings, table)
+    lines = [mechanism_of(_as_set(each, settings), model) for each in table]
+    mechanisms = [each for each in lines if each.modelled]
+    _released.price_tests(mechanisms, costs)
+    _share_out_art([each for each in mechanisms if each.is_art], model)
+    _check_model(settings, model)
+    _check_levels(settings, mechanisms)
+    programmes = [each.programme for each in mechanisms]
+    # Where levels are chosen for each year, money also moves between years by default.
+    free_years = min(filter(None, (each.free_years(settings) for each in mechanisms)), default=0)
     draws, report_draws = _DRAWS[len(model.compartments) > _LARGE_MODEL]
     return Specification(
         settings=settings,
         dates=dates,
-        programmes=programmes,
+        mechanisms=mechanisms,
+        support=[each for each in lines if isinstance(each, Support)],
         own_schedule=None if settings.schedule is None else read_schedules([settings.schedule], programmes, dates)[OWN],
-        yearly=settings.uneven or (not levers if settings.by_year is None else settings.by_year),
-        knots=settings.knots or (None if levers else _KNOTS),
+        yearly=settings.uneven or (not free_years if settings.by_year is None else settings.by_year),
+        knots=settings.knots or (None if free_years else _KNOTS),
+        free_years=free_years,
         draws=settings.draws or draws,
         report_draws=settings.report_draws or report_draws,
-        test_price=settings.costs.get("test", unit_costs()["test"].usd),
     )
 
 
@@ -78,87 +121,30 @@ def check_plan(settings: PlanSettings, model: Model, last_year: int) -> None:
     specify(settings, model, last_year)
 
 
-def with_start_year(settings: PlanSettings, model: Model, last_year: int) -> PlanSettings:
-    """The settings as the command line takes them: a plan of real programmes starts next calendar year."""
-    if settings.start_year or model.roles.levers:
-        return settings
-    return settings.model_copy(update={"start_year": max(datetime.date.today().year, last_year) + 1})
-
-
-def levers_named(settings: PlanSettings) -> list[str]:
-    """The settings that only a model with levers, such as cascade, can follow, as words for a message."""
-    given = read_programmes(settings.programmes) if isinstance(settings.programmes, str) else settings.programmes
-    rows = {each.name for each in given or () if each.mechanism != "lever"}
-    levers = set(LEVERS) - rows
-    items = {lever.item for lever in LEVERS.values()} - rows
-    named = [f"costs.{item}" for item in settings.costs if item in items]
-    if settings.levers and set(settings.levers) <= levers:
-        named.append("levers")
-    named += [f"limits.{name}" for name in settings.limits if name in levers]
-    if isinstance(settings.growth, dict):
-        named += [f"growth.{name}" for name in settings.growth if name in levers]
-    if settings.objective == "effort":
-        named.append("the objective effort")
-    if settings.schedule is not None and sets_levers(settings.schedule):
-        named.append(f"the levels in {Path(settings.schedule).name}")
-    if _has_levers(given or []):
-        named.append("the levers among the programmes")
-    return named
-
-
-def growth_limit(settings: PlanSettings, programme: Programme) -> float:
-    """The most that a programme's level may rise in a year."""
-    asked = settings.growth.get(programme.name) if isinstance(settings.growth, dict) else settings.growth
-    if asked is not None:
-        return asked
-    return math.inf if programme.growth is None else programme.growth
-
-
-def _has_levers(programmes: list[Programme]) -> bool:
-    return any(each.mechanism == "lever" for each in programmes)
-
-
-def _programmes(settings: PlanSettings, model: Model, data: CountryData | None, share: float) -> list[Programme]:
-    defaults = default_programmes(model, data, share)
-    given = read_programmes(settings.programmes) if isinstance(settings.programmes, str) else settings.programmes
-    given = [respelt(each, defaults, model) for each in given or ()]
-    chosen = _merged([_scaled(each, share) for each in given], defaults)
-    for slip in slips(given, chosen, defaults):
-        warn(slip)
-    for each in chosen:
-        targeting(model, each)
-    return _with_levers(settings, model, _with_costs(settings, chosen))
-
-
 def _scaled(programme: Programme, share: float) -> Programme:
-    volumes = {name: getattr(programme, name) for name in ("today", "floor", "ceiling")}
+    volumes = {name: getattr(programme, name) for name in ("today", "floor", "ceiling", "after_cut")}
     scaled = {name: float(share * volume) for name, volume in volumes.items() if isinstance(volume, float)}
+    if share < 1 and programme.mechanism and not programme.action.modelled:
+        scaled.setdefault("today", float(share))
     return programme.model_copy(update=scaled)
 
 
 def _merged(given: list[Programme], defaults: list[Programme]) -> list[Programme]:
-    """Rows that only amend default programmes keep the other defaults. Otherwise the rows are the whole table."""
+    """Rows that only amend defaults, or add support, keep the other defaults. Otherwise they are the whole table."""
     usual = {each.name: each for each in defaults}
-    rows = {} if any(each.mechanism for each in given) else dict(usual)
+    rows = {} if any(each.mechanism and each.action.modelled for each in given) else dict(usual)
     seen: set[str] = set()
     for each in given:
         if plain_name(each.name) in {*seen, "total"}:
             raise InputError(f"The name {each.name!r} is taken. Give each programme its own.")
         seen.add(plain_name(each.name))
-        if each.mechanism == "lever" and each.effect is None and each.changes in LEVERS:
-            rows[each.name] = each.amended(effect=LEVERS[each.changes].effect)
-        elif each.mechanism:
+        if each.mechanism:
             rows[each.name] = each
         elif each.name in usual:
             rows[each.name] = _amend(usual[each.name], each)
         else:
             raise unknown("programme", each.name, usual, "A new one needs a mechanism, an effect and a unit_cost.")
-    places = [each for each in rows.values() if each.mechanism == "places"] or defaults[:1]
-    others = [each for each in rows.values() if each.mechanism != "places"]
-    levers = [each.changes for each in others if each.mechanism == "lever"]
-    if len(places) > 1 or len(set(levers)) < len(levers) or places[0].name in {each.name for each in others}:
-        raise InputError("One programme, and no more, pays for ART places or drives each lever. Remove the other.")
-    return places + others
+    return list(rows.values())
 
 
 def _amend(usual: Programme, change: Programme) -> Programme:
@@ -175,59 +161,70 @@ def _amend(usual: Programme, change: Programme) -> Programme:
     return usual.amended(**fields)
 
 
-def _with_costs(settings: PlanSettings, programmes: list[Programme]) -> list[Programme]:
-    owners = {LEVERS[each.changes].item: each.name for each in programmes if each.mechanism == "lever"}
-    owners |= {each.name: each.name for each in programmes}
-    if _has_levers(programmes):
-        # Levers share one list of prices, of which a model may use only some.
-        owners = {lever.item: "" for lever in LEVERS.values()} | owners
-    prices = {}
-    for item, usd in settings.costs.items():
-        owner = owners.get(item, owners.get(item.casefold(), programme_named(item, programmes)))
-        if owner is None:
-            raise unknown("key in costs:", item, owners)
-        prices[owner] = usd
-    return [
-        each.amended(unit_cost=prices[each.name], source="Your own") if each.name in prices else each
-        for each in programmes
-    ]
+def _with_art(table: list[Programme], defaults: list[Programme], model: Model) -> list[Programme]:
+    """ART is always paid for, so its default rows stand in for any people whom the table leaves out."""
+    art = [each for each in table if each.action.is_art]
+    covered = {name for each in art for name in mechanism_of(each, model).eligible}
+    for each in defaults:
+        if each.action.is_art and not covered.issuperset(mechanism_of(each, model).eligible):
+            if each.name in {row.name for row in table}:
+                raise InputError(f"{each.name!r} must pay for the ART of all its people. Rename your row, or widen it.")
+            art.append(each)
+    return art + [each for each in table if not each.action.is_art]
 
 
-def _with_levers(settings: PlanSettings, model: Model, programmes: list[Programme]) -> list[Programme]:
-    art, *others = programmes
-    names = [each.name for each in others]
-    if not others:
-        raise InputError(
-            f"Model {model.name!r} has no lever or programme to plan with. Use another, such as cascade, give "
-            "programmes, or declare a lever: model.declare(treatment=...)."
-        )
-    if settings.levers is None:
-        return programmes
-    for name in settings.levers:
-        if name in LEVERS and name not in names:
-            raise InputError(f"Model {model.name!r} has no {name} lever. Choose from {', '.join(names)}.")
-        if name not in names:
-            raise unknown("choice for levers:", name, names)
-    return [art, *(each.amended(fixed=each.name not in settings.levers) for each in others)]
+def _share_out_art(art: Sequence[Mechanism], model: Model) -> None:
+    named = {name for each in art if each.programme.labels for name in each.eligible}
+    for each in art:
+        if not each.programme.labels:
+            each.eligible = [name for name in each.eligible if name not in named]
+    paid = sorted(name for each in art for name in each.eligible)
+    if paid != sorted(model.select(role="infected")) or not all(each.eligible for each in art):
+        names = " and ".join(each.programme.name for each in art)
+        raise InputError(f"One programme, and no more, pays for each person's ART. Change whom {names} serve.")
 
 
-def _check_levels(settings: PlanSettings, programmes: list[Programme]) -> None:
-    free = {each.name: each for each in programmes[1:] if not each.fixed}
+def _with_own_names(settings: PlanSettings, table: list[Programme]) -> PlanSettings:
+    """A programme may be given by its label or abbreviation, in any case."""
+
+    def named(what: str, text: str, aliases: Mapping[str, str]) -> str:
+        names = {**aliases, **{each.name: each.name for each in table}}
+        if (name := names.get(text, names.get(text.casefold(), programme_named(text, table)))) is None:
+            raise unknown(what, text, names)
+        return name
+
+    def keyed(what: str, values: Mapping[str, Any], aliases: Mapping[str, str]) -> dict[str, Any]:
+        return {name: value for text, value in values.items() if (name := named(f"key in {what}:", text, aliases))}
+
+    update: dict[str, Any] = {
+        "costs": keyed("costs", settings.costs, _released.price_items(table)),
+        "limits": keyed("limits", settings.limits, {}),
+        "levers": settings.levers and [named("choice for levers:", each, {}) for each in settings.levers],
+    }
+    if isinstance(settings.growth, dict):
+        update["growth"] = keyed("growth", settings.growth, {})
+    return settings.model_copy(update=update)
+
+
+def _as_set(programme: Programme, settings: PlanSettings) -> Programme:
+    """A row with what the settings say of it."""
+    if programme.name in settings.costs:
+        programme = programme.amended(unit_cost=settings.costs[programme.name], source="Your own")
+    if settings.levers is not None and programme.action.modelled and not programme.action.is_art:
+        programme = programme.amended(fixed=programme.name not in settings.levers)
+    return programme
+
+
+def _check_levels(settings: PlanSettings, mechanisms: Iterable[Mechanism]) -> None:
+    free = {each.programme.name: each for each in mechanisms if not (each.is_art or each.programme.fixed)}
     for name in (*settings.limits, *(settings.growth if isinstance(settings.growth, dict) else ())):
         if name not in free:
             raise unknown("lever of this plan", name, free, "Add it to levers, or remove its limit.")
     for name, (lowest, highest) in settings.limits.items():
-        programme = free[name]
-        if highest > highest_level(programme):
-            raise InputError(f"The level of {name} can be at most {highest_level(programme):g}. Lower its limits.")
-        is_lever = programme.mechanism == "lever"
-        if is_lever and lowest > LEVERS[programme.changes].today + growth_limit(settings, programme):
-            raise InputError(
-                f"{name} cannot grow to its lowest level, {lowest:g}, in one year. Loosen growth or limits."
-            )
+        free[name].check_limits(settings, lowest, highest)
 
 
-def _check_model(settings: PlanSettings, model: Model, programmes: list[Programme]) -> None:
+def _check_model(settings: PlanSettings, model: Model) -> None:
     if "aids_deaths" not in derived_outputs(model) | model.outputs:
         raise InputError(
             f"A plan counts AIDS deaths, so model {model.name!r} must say which deaths have other causes: "
@@ -236,6 +233,3 @@ def _check_model(settings: PlanSettings, model: Model, programmes: list[Programm
     for name, (what, roles) in _ROLES_FOR_TARGETS.items():
         if getattr(settings.targets, name, None) and not all(getattr(model.roles, role) for role in roles):
             raise InputError(f"Model {model.name!r} does not follow {what}. Remove targets.{name}, or use national.")
-    for each in programmes:
-        if each.mechanism == "lever" and (each.floor is not None or each.ceiling is not None):
-            raise InputError(f"The lever {each.name} has levels, not a floor or ceiling. Use limits, or its reach.")

@@ -7,7 +7,8 @@ from typing import Any
 import pandas as pd
 
 from hivctl.base import InputError, write_csv, write_workbook
-from hivctl.planning._programme import FITTED, Programme
+from hivctl.planning._mechanisms import FITTED
+from hivctl.planning._programme import Programme
 from hivctl.readers import Cell, read_table
 
 _FIELDS = [name for name in Programme.model_fields if name != "name"]
@@ -32,8 +33,8 @@ def _yes_if_fixed(cell: Cell) -> bool | None:
 # How each column is read. Any other is a plain number or a percentage.
 _READERS: dict[str, Callable[[Cell], Any]] = {
     **dict.fromkeys(["label", "unit", "changes", "among", "source", "sex", "age", "group"], lambda cell: cell.text),
-    **dict.fromkeys(["mechanism", "family"], lambda cell: cell.text.casefold()),
-    **dict.fromkeys(["floor", "ceiling"], Cell.count),
+    **dict.fromkeys(["mechanism", "family", "serves"], lambda cell: cell.text.casefold()),
+    **dict.fromkeys(["floor", "ceiling", "after_cut"], Cell.count),
     **dict.fromkeys(_YEARS, Cell.year),
     "unit_cost": Cell.dollars,
     "today": _today,
@@ -96,11 +97,10 @@ def slips(given: Sequence[Programme], chosen: Sequence[Programme], defaults: Seq
 
 def _slips_of_unit(row: Programme, programme: Programme) -> Iterator[str]:
     """Percentages without their sign, and shares where volumes are wanted."""
-    for name in ("today", "floor", "ceiling"):
+    for name in ("today", "floor", "ceiling", "after_cut"):
         if isinstance(volume := getattr(row, name), float) and 0 < volume < 1:
             yield f"The {name} of {row.name} is {volume:g} {programme.unit or 'units'} a year. It is not a share."
-    # Levers count multiples of today's effort.
-    if programme.mechanism == "lever":
+    if not programme.action.level_is_coverage:
         return
     reach = programme.reach or 1.0
     if row.today_coverage is not None and row.today_coverage > max(2 * reach, 1):

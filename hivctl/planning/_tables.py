@@ -9,16 +9,13 @@ import pandas as pd
 
 from hivctl.planning._accounts import Accounts
 from hivctl.planning._costed_model import TRAJECTORIES
-from hivctl.planning._defaults import LEVERS
+from hivctl.planning._equations import of_programme
 from hivctl.planning._margins import BreakEven, Conclusion
 from hivctl.planning._programme import Programme
-from hivctl.planning._projection import Run, of_programme
 from hivctl.planning._settings import decision_years
 from hivctl.planning._solution import Scenario, Solution, checks
 from hivctl.planning._specification import Specification
 
-# The column of a schedule that adds up each family's volumes.
-_FAMILY_COLUMNS = {"prep": "people_on_prep", "tests": "tests"}
 _CONCLUSIONS = ["programme", "verdict", "standing", "overturned_by", "no_data_on"]
 _PRICES = ["unit_cost", "break_even", "worth_threshold"]
 _OUTCOMES = ("infections", "deaths", "dalys")
@@ -38,26 +35,29 @@ def schedule(spec: Specification, accounts: Accounts, scenario: Scenario) -> pd.
     """A row for each year: means over the year and the draws, each level, and each lever's median parameter."""
     run = scenario.run
     ledger = accounts.ledger(run)
-    paid = _paid_for(spec, run)
-    columns = _services(paid, run, ledger.people)
+    paid = _paid_for(spec)
+    columns: dict[str, np.ndarray] = defaultdict(lambda: np.zeros(run.years))
+    for index in paid:
+        for column in spec.mechanisms[index].columns:
+            columns[column] += ledger.people[:, index]
+    if "tests_for_treatment" in run.names:
+        columns["tests"] += run.yearly("tests_for_treatment").mean(axis=0)
+    volumes = {name: columns.pop(name) for name in list(columns) if name.endswith("_people")}
     if "on_art" in run.names:
-        columns["people_on_art"] = ledger.people[:, 0]
-        columns["art_coverage"] = ledger.people[:, 0] / ledger.eligible[:, 0].clip(1e-300)
+        columns["people_on_art"] = ledger.people[:, spec.art].sum(axis=1)
+        columns["art_coverage"] = columns["people_on_art"] / ledger.eligible[:, spec.art].sum(axis=1).clip(1e-300)
     for index, programme in paid.items():
         columns[f"{programme.name}_usd"] = ledger.usd[:, index]
-    columns["total_usd"] = ledger.usd.sum(axis=1)
-    for index, programme in paid.items():
-        if index and programme.mechanism != "lever":
-            columns[f"{programme.name}_people"] = ledger.people[:, index]
+    columns |= {"total_usd": ledger.usd.sum(axis=1), **volumes}
     for index, programme in paid.items():
         levels = scenario.schedule[:, index]
-        # ART has a level worth showing only where its places run short.
-        if not programme.fixed and (index or levels.min() < 1):
+        # ART has a level worth showing only where its slots run short.
+        if not programme.fixed and (not spec.art[index] or levels.min() < 1):
             columns[f"{programme.name}_level"] = levels
     for programme in paid.values():
         if (rate := of_programme("rate", programme.name)) in run.names:
             columns[f"{programme.name}_rate"] = np.median(run[rate][:, : run.years], axis=0)
-    return pd.DataFrame(columns, pd.Index(list(spec.dates.years), name="year"))
+    return pd.DataFrame(dict(columns), pd.Index(list(spec.dates.years), name="year"))
 
 
 def allocation(spec: Specification, accounts: Accounts, scenarios: Mapping[str, Scenario]) -> pd.DataFrame:
@@ -65,7 +65,7 @@ def allocation(spec: Specification, accounts: Accounts, scenarios: Mapping[str, 
     rows = []
     for name, scenario in scenarios.items():
         ledger = accounts.ledger(scenario.run)
-        paid = _paid_for(spec, scenario.run)
+        paid = _paid_for(spec)
         for year, people, usd in zip(spec.dates.years, ledger.people, ledger.usd, strict=True):
             rows += [(name, year, "", each.name, people[index], usd[index]) for index, each in paid.items()]
     return pd.DataFrame(rows, columns=["scenario", "year", "region", "programme", "people", "usd"])
@@ -92,7 +92,7 @@ def ladder(spec: Specification, accounts: Accounts, plans: Mapping[float, Soluti
         ledger = accounts.ledger(solution.run)
         people = ledger.people[years].mean(axis=0)
         usd = ledger.usd[years].mean(axis=0)
-        rows += [(multiple, each.name, people[k], usd[k]) for k, each in _paid_for(spec, solution.run).items()]
+        rows += [(multiple, each.name, people[k], usd[k]) for k, each in _paid_for(spec).items()]
     return pd.DataFrame(rows, columns=["budget", "programme", "people", "usd"])
 
 
@@ -121,22 +121,9 @@ def _standing(conclusion: Conclusion) -> str:
     return "depends" if conclusion.overturned_by else "holds"
 
 
-def _paid_for(spec: Specification, run: Run) -> dict[int, Programme]:
-    """The programmes by their place, without the levers that are neither in use nor in the plan."""
-    return {index: each for index, each in enumerate(spec.programmes) if of_programme("usd", each.name) in run.names}
-
-
-def _services(paid: Mapping[int, Programme], run: Run, people: np.ndarray) -> dict[str, np.ndarray]:
-    """The volume of each lever, and of all the tests and all the PrEP."""
-    columns: dict[str, np.ndarray] = defaultdict(lambda: np.zeros(run.years))
-    for index, programme in paid.items():
-        if programme.mechanism == "lever":
-            columns[LEVERS[programme.changes].column] += people[:, index]
-        elif programme.family in _FAMILY_COLUMNS:
-            columns[_FAMILY_COLUMNS[programme.family]] += people[:, index]
-    if "tests_for_treatment" in run.names:
-        columns["tests"] += run.yearly("tests_for_treatment").mean(axis=0)
-    return dict(columns)
+def _paid_for(spec: Specification) -> dict[int, Programme]:
+    """The programmes that tables list, by their columns in a schedule."""
+    return {index: each.programme for index, each in enumerate(spec.mechanisms) if each.shown}
 
 
 def spread(values: np.ndarray) -> dict[str, float]:
@@ -160,7 +147,7 @@ def outcome(accounts: Accounts, scenario: Scenario, usual: Scenario) -> dict[str
     averted = {name: 0.0 - change[name].to_numpy() for name in _OUTCOMES}
     dalys = averted["dalys"].mean()
     net_cost = run.term(accounts.all_spending) - usual.run.term(accounts.all_spending)
-    spent = sum(run.yearly(name).sum(axis=1) for name in run.names if name.startswith(of_programme("usd", "")))
+    spent = sum(run.yearly(of_programme("usd", each.name)).sum(axis=1) for each in accounts.spec.programmes)
     plain = {name: spread(run.yearly(f"plain_{name}").sum(axis=1)) for name in _OUTCOMES}
     return {name: float(own[name].mean()) for name in own} | {
         "intervals": {name: spread(own[name].to_numpy()) for name in own},
@@ -200,13 +187,13 @@ def losing_art(accounts: Accounts, scenario: Scenario) -> dict[str, Any]:
     """How many are taken off ART in all, and the most by which those on it fall short of the status quo's."""
     run = scenario.run
     ledger = accounts.ledger(run)
-    rationed = np.array(accounts.dates.years)[scenario.schedule[:, 0] < 1]
+    rationed = np.array(accounts.dates.years)[accounts.spec.rationed(scenario.schedule)]
     if not len(rationed):
         return {"taken_off": 0.0, "most_fewer": 0.0, "worst_year": None, "years": []}
-    fewer = accounts.usual_ledger.people[:, 0] - ledger.people[:, 0]
+    fewer = (accounts.usual_ledger.people - ledger.people)[:, accounts.spec.art].sum(axis=1)
     taken_off = fewer.max()
     if "taken_off_and_plhiv" in run.names:
-        taken_off = run.yearly("taken_off_and_plhiv").mean(axis=0).sum() - ledger.eligible[:, 0].sum()
+        taken_off = run.yearly("taken_off_and_plhiv").mean(axis=0).sum() - ledger.eligible[:, accounts.spec.art].sum()
     return {
         "taken_off": float(max(taken_off, 0)) if taken_off >= 1 else 0.0,
         "most_fewer": float(max(fewer.max(), 0)),

@@ -84,13 +84,13 @@ def other_spending(today: pd.DataFrame) -> float | None:
 def checks(fit: CountryFit, spec: Specification, today: pd.DataFrame) -> Iterator[Check]:
     """Levers have no reported volumes to start from, so their plans are judged on the epidemic and ART alone."""
     for name, check in _gaps(fit, today):
-        if not (spec.has_levers and _MEASURES[name].column):
+        if _from_reports(spec) or not _MEASURES[name].column:
             yield check._replace(fault=f"{check.fault} {_MEASURES[name].remedy}")
 
 
 def cautions(fit: CountryFit, spec: Specification, today: pd.DataFrame) -> Iterator[str]:
     """The large gaps in a plan of levers, and the volumes that a plan of programmes had to assume."""
-    if spec.has_levers:
+    if not _from_reports(spec):
         gaps = [check.fault for name, check in _gaps(fit, today) if _MEASURES[name].column and not check.passed]
         if gaps:
             yield (
@@ -103,6 +103,10 @@ def cautions(fit: CountryFit, spec: Specification, today: pd.DataFrame) -> Itera
         if row["measure"] in ("tests", "prep") and row["measure"] not in given:
             volume = rounded(row["model"]) if row["model"] else "none"
             yield f"{row['label']}: the data have no figure, so the plan assumes {volume} today. {_VOLUME}"
+
+
+def _from_reports(spec: Specification) -> bool:
+    return all(each.level_is_coverage for each in spec.mechanisms)
 
 
 def _gaps(fit: CountryFit, today: pd.DataFrame) -> Iterator[tuple[str, Check]]:

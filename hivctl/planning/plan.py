@@ -9,9 +9,10 @@ from hivctl.planning._defaults import default_programmes
 from hivctl.planning._figures import SCENARIOS
 from hivctl.planning._planner import Offer, Planner
 from hivctl.planning._programme import Programme
+from hivctl.planning._released import has_levers, levers_named, with_start_year
 from hivctl.planning._result import Plan
 from hivctl.planning._settings import PlanSettings, budget_years, parse_settings
-from hivctl.planning._specification import check_plan, levers_named, with_start_year
+from hivctl.planning._specification import check_plan
 from hivctl.planning._spreadsheets import programme_table, read_programmes, write_programmes
 from hivctl.planning._validation import SettingsTable, input_error
 
@@ -26,6 +27,7 @@ __all__ = [
     "budget_years",
     "check_plan",
     "default_programmes",
+    "has_levers",
     "input_error",
     "levers_named",
     "parse_settings",

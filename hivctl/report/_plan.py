@@ -6,7 +6,7 @@ from typing import Any
 import pandas as pd
 
 from hivctl.base import rounded
-from hivctl.planning.plan import SCENARIOS, Plan
+from hivctl.planning.plan import SCENARIOS, Plan, has_levers
 from hivctl.report._country import describe_assumptions, describe_fit, subtitle
 from hivctl.report._page import Page
 from hivctl.report._plan_decision import HEALTH, capital, describe_decision, money_scale, spread, volume
@@ -44,8 +44,8 @@ def plan_page(plan: Plan) -> Page:
     _other_studies(page, plan)
     page.section("Assumptions of the plan")
     page.table(plan.assumptions.rename(columns=str.capitalize))
-    has_levers = not plan.programmes or any(each.mechanism == "lever" for each in plan.programmes)
-    describe_assumptions(page, plan.fit, (_LEVER_LIMITS, *_LIMITS) if has_levers else _LIMITS)
+    of_levers = not plan.programmes or has_levers(plan.programmes)
+    describe_assumptions(page, plan.fit, (_LEVER_LIMITS, *_LIMITS) if of_levers else _LIMITS)
     page.section("Appendix: checks of the plan")
     page.bullets(plan.method_notes)
     page.table(plan.checks.rename(columns=str.capitalize))

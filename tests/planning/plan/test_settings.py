@@ -108,7 +108,6 @@ def test_volumes_and_dollars_take_over_from_each_other(tmp_path):
     ("text", "message"),
     [
         ("year,tesing\n2025,1", "Did you mean 'testing'"),
-        ("year,condoms\n2025,1", "not a lever of this plan"),
         ("year,prep\n2025,50000", "from 0 to 1"),
         ("year,prep\n2025,0.1\n2025,0.2", "come once"),
         ("year,prep\n2031,0.1", "from 2025 to 2029"),
