@@ -28,9 +28,9 @@ if TYPE_CHECKING:
     from hivctl.country import compare as compare
     from hivctl.country import fit_country as fit_country
     from hivctl.dynamics import Curve as Curve
-    from hivctl.dynamics import Model as Model
     from hivctl.dynamics import ensemble as ensemble
     from hivctl.dynamics import simulate as simulate
+    from hivctl.epi import Model as Model
     from hivctl.planning.plan import Programme as Programme
     from hivctl.planning.plan import plan as plan
     from hivctl.planning.regions import fit_regions as fit_regions
@@ -48,7 +48,8 @@ _EXPORTS = {
     "hivctl.calibration": ["Series", "estimate", "fit", "noise", "priors"],
     "hivctl.control": ["always", "final", "integral", "optimize"],
     "hivctl.readers": ["read_data"],
-    "hivctl.dynamics": ["Curve", "Model", "ensemble", "simulate"],
+    "hivctl.dynamics": ["Curve", "ensemble", "simulate"],
+    "hivctl.epi": ["Model"],
     "hivctl.country": ["compare", "fit_country"],
     "hivctl.planning.plan": ["Programme", "plan"],
     "hivctl.planning.regions": ["fit_regions", "plan_regions"],

@@ -11,7 +11,6 @@ from typing import Any
 # A package that is gone has a line too, if a module within it has one.
 MOVED = {
     "hivctl.analysis._symbolic": "hivctl.analysis",
-    "hivctl.calibration._profile": "hivctl.calibration",
     "hivctl.control.solution": "hivctl.control",
     "hivctl.control.solution._conditions": "hivctl.control",
     "hivctl.planning.country": "hivctl.country",

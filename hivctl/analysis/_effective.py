@@ -128,7 +128,8 @@ def along_runs(
     if draws is None:
         table = simulate(model, until, params, start=start, times=times).table
         return pd.DataFrame([effective_numbers(System(model, params), table[names], table.index)], columns=table.index)
-    runs = ensemble(model, draws, until, names, params, start=start, times=times, tolerance=_TOLERANCE)
+    fixed = {name: value for name, value in params.items() if name not in draws}
+    runs = ensemble(model, draws, until, names, fixed, start=start, times=times, tolerance=_TOLERANCE)
     states = np.stack([runs[name].to_numpy() for name in names], axis=-1)
     index = runs["time"].to_index()
     numbers = effective_numbers(System(model, params, list(draws)), states, index, draws.to_numpy()[:, None])

@@ -141,7 +141,8 @@ class Response:
             reproduction = subject.over(ranges)
             return reproduction.numbers(reproduction.field.rows(dict(draws)))
         times = [self.until or 0.0]
-        runs = ensemble(subject.model, draws, self.until, [self.output], subject.params, start=self.start, times=times)
+        fixed = {name: value for name, value in subject.params.items() if name not in draws}
+        runs = ensemble(subject.model, draws, self.until, [self.output], fixed, start=self.start, times=times)
         return runs[self.output].to_numpy()[:, -1]
 
     @property

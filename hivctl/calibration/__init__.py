@@ -1,10 +1,8 @@
 """Bayesian fitting of any model to any series."""
 
 from hivctl.calibration import noise, priors
-from hivctl.calibration._estimate import estimate
-from hivctl.calibration._estimate_result import Estimate
-from hivctl.calibration._fit import fit
-from hivctl.calibration._result import Fit
+from hivctl.calibration._estimate import Estimate, estimate
+from hivctl.calibration._fit import Fit, fit
 from hivctl.calibration._scores import log_predictive, predictive_score, rank_models
 from hivctl.calibration._series import Series
 

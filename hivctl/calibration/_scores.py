@@ -8,10 +8,10 @@ from numpy.typing import ArrayLike
 from scipy import special
 
 from hivctl.base import InputError, check_number
+from hivctl.calibration._diagnostics import at_points
+from hivctl.calibration._fit import Fit
 from hivctl.calibration._likelihood import likelihood
-from hivctl.calibration._observer import as_series
-from hivctl.calibration._predictive import at_points
-from hivctl.calibration._result import Fit
+from hivctl.calibration._posterior import as_series
 from hivctl.calibration._series import Series
 from hivctl.dynamics import Params, draw_table
 

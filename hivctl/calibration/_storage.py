@@ -1,22 +1,25 @@
-"""A fit on disk: its draws in `posterior.nc`, which ArviZ opens, and all else in `fit.json`."""
+"""A fit on disk: its draws in `posterior.nc`, which ArviZ opens, and its problem and all else in `fit.json`."""
 
+import dataclasses
 import hashlib
 import io
 import re
 from collections.abc import Collection, Iterable
 from dataclasses import dataclass
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from types import ModuleType
+from typing import Any
 
 import numpy as np
 
 import hivctl
-from hivctl.base import Files, Format, InputError, unchanged
-from hivctl.calibration._encoding import decode_problem, encode_problem
+from hivctl.base import Files, Format, InputError, plain, unchanged
+from hivctl.calibration import noise, priors
 from hivctl.calibration._posterior import FitProblem
-
-if TYPE_CHECKING:
-    from hivctl.calibration._result import Fit
+from hivctl.calibration._series import Series
+from hivctl.calibration._values import Setting
+from hivctl.dynamics import encode_model
+from hivctl.epi import decode_model
 
 # Format 2 can hold a model with labels, counters and shared expressions.
 _FORMAT = Format("The fit", unchanged)
@@ -24,6 +27,47 @@ _FORMAT = Format("The fit", unchanged)
 _COUNTS = ("seed", "min_ess", "solves", "failed_solves")
 _DIAGNOSTICS = ("r_hat", "ess_bulk", "ess_tail")
 _AXES = ("chain", "draw")
+
+
+def encode_problem(problem: FitProblem) -> dict[str, Any]:
+    return {
+        "model": encode_model(problem.model, problem.params),
+        "start": problem.start,
+        "priors": [[plain(names), _encode(prior, priors)] for names, prior in problem.priors.items()],
+        "data": [_encode_series(one) for one in problem.series],
+    }
+
+
+def _encode_series(series: Series) -> dict[str, Any]:
+    """Without scatter, it is as in format 1, whose checkpoints know their series by this."""
+    content = vars(series) | {"noise": _encode(series.noise, noise)}
+    if not series.scatter.any():
+        del content["scatter"]
+    return plain(content)
+
+
+def decode_problem(data: dict[str, Any]) -> FitProblem:
+    model, params = decode_model(data["model"])
+    series = [Series(**one | {"noise": _decode(one["noise"], noise)}) for one in data["data"]]
+    given = {key if isinstance(key, str) else tuple(key): _decode(prior, priors) for key, prior in data["priors"]}
+    return FitProblem(model, series, given, params, float(data["start"]))
+
+
+def _encode(value: Any, module: ModuleType) -> Any:
+    if not isinstance(value, Setting):
+        return plain(value)
+    kind: Any = type(value)
+    if kind.__module__ != module.__name__:
+        raise InputError(f"{kind.__name__} is not one of hivctl's own kinds, so a fit that uses it cannot be stored.")
+    settings = {field.name: _encode(getattr(value, field.name), module) for field in dataclasses.fields(kind)}
+    return {"kind": kind.__name__} | settings
+
+
+def _decode(data: Any, module: ModuleType) -> Any:
+    if not isinstance(data, dict):
+        return data
+    kinds = {name: getattr(module, name) for name in module.__all__}
+    return kinds[data["kind"]](**{key: _decode(value, module) for key, value in data.items() if key != "kind"})
 
 
 @dataclass(frozen=True, eq=False)
@@ -40,21 +84,20 @@ class Chains:
     failed_solves: int
 
 
-def fit_files(fit: "Fit") -> Files:
+def fit_files(problem: FitProblem, run: Chains, warnings: list[str], converged: bool) -> Files:
     """The content of `fit.json` and of `posterior.nc`, built in memory since HDF5 does not survive a full disk."""
-    run = fit._run
     content = {
         "hivctl_version": hivctl.__version__,
-        "converged": fit.converged,
-        "warnings": fit.warnings,
-        "names": list(fit.draws),
+        "converged": converged,
+        "warnings": warnings,
+        "names": problem.space.names,
         "best": run.best,
         "checksum": _checksum(run.chain),
         **{name: getattr(run, name) for name in _COUNTS},
         **dict(zip(_DIAGNOSTICS, run.diagnostics, strict=True)),
-        **encode_problem(fit._problem),
+        **encode_problem(problem),
     }
-    return {"fit.json": _FORMAT.stamp(content), "posterior.nc": _netcdf(fit)}
+    return {"fit.json": _FORMAT.stamp(content), "posterior.nc": _netcdf(problem, run, converged)}
 
 
 def read_files(folder: Path) -> tuple[FitProblem, Chains, list[str]]:
@@ -78,11 +121,10 @@ def read_files(folder: Path) -> tuple[FitProblem, Chains, list[str]]:
     return problem, Chains(chain, log_density, best, np.nan_to_num(diagnostics, nan=np.inf), **counts), warnings
 
 
-def _netcdf(fit: "Fit") -> bytes:
+def _netcdf(problem: FitProblem, run: Chains, converged: bool) -> bytes:
     """ArviZ's layout. xarray is not used: beside a Dask client it takes a lock that needs a file's name."""
     import h5netcdf
 
-    run = fit._run
     steps, walkers = run.log_density.shape
     memory = io.BytesIO()
     with h5netcdf.File(memory, "w") as file:
@@ -90,16 +132,16 @@ def _netcdf(fit: "Fit") -> bytes:
         posterior, statistics, observed = groups
         for group in groups:
             group.attrs.update(inference_library="hivctl", inference_library_version=hivctl.__version__)
-        posterior.attrs.update(format_version=_FORMAT.version, converged=int(fit.converged))
+        posterior.attrs.update(format_version=_FORMAT.version, converged=int(converged))
         for group in (posterior, statistics):
             _add_axis(group, "chain", np.arange(walkers))
             _add_axis(group, "draw", np.arange(steps))
-        for name, values in zip(_variables(fit.draws, _AXES), run.chain.T, strict=True):
+        for name, values in zip(_variables(problem.space.names, _AXES), run.chain.T, strict=True):
             posterior.create_variable(name, _AXES, data=values)
         statistics.create_variable("lp", _AXES, data=run.log_density.T)
-        names = _variables(series.name for series in fit.series)
+        names = _variables(series.name for series in problem.series)
         axes = _variables((f"{name}_time" for name in names), names)
-        for name, axis, series in zip(names, axes, fit.series, strict=True):
+        for name, axis, series in zip(names, axes, problem.series, strict=True):
             _add_axis(observed, axis, np.asarray(series.times))
             observed.create_variable(name, (axis,), data=np.asarray(series.values))
     return memory.getvalue()

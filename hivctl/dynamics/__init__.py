@@ -1,11 +1,11 @@
 """Models, curves in time and simulation. Nothing here knows of HIV: `epi` adds that."""
 
 from hivctl._moved import moved_names
-from hivctl.dynamics._arrays import as_numbers
-from hivctl.dynamics._batch import BatchSolver
+from hivctl.dynamics._batch import BatchSolver, Stepping, tune
 from hivctl.dynamics._curves import Curve
 from hivctl.dynamics._cvodes import accurate_solver, cvodes, run_cvodes
-from hivctl.dynamics._expressions import check_counters, improper_counters, parameters_in, per_person, resolve
+from hivctl.dynamics._expressions import Probe, check_counters, improper_counters, parameters_in, per_person, resolve
+from hivctl.dynamics._inputs import as_numbers, draw_table, time_points
 from hivctl.dynamics._model import (
     EVERYONE,
     BaseRoles,
@@ -22,9 +22,8 @@ from hivctl.dynamics._model import (
     people,
 )
 from hivctl.dynamics._notation import label, latex_name
-from hivctl.dynamics._simulate import Simulation, draw_table, ensemble, simulate, solve_draws, time_points
+from hivctl.dynamics._simulate import Simulation, ensemble, simulate, solve_draws
 from hivctl.dynamics._step_control import RICHARDSON, StepError, equidistributed, growth, refine, relative_error
-from hivctl.dynamics._stepping import Stepping, tune
 from hivctl.dynamics._storage import encode_model, restore_model
 from hivctl.dynamics._stratify import checked_stratification, stratified, suffix
 from hivctl.dynamics._system import Output, System, as_params, settable_names
@@ -40,6 +39,7 @@ __all__ = [
     "Flow",
     "Output",
     "Params",
+    "Probe",
     "Reference",
     "Simulation",
     "StepError",

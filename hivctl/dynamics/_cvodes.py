@@ -15,8 +15,8 @@ from typing import Any
 import casadi as ca
 import numpy as np
 
+from hivctl.dynamics._breakpoints import Breakpoints
 from hivctl.dynamics._system import Output, System
-from hivctl.dynamics._timeline import Timeline
 from hivctl.kernel import inset_for
 
 _QUIET = {"disable_internal_warnings": True, "show_eval_warnings": False}
@@ -134,16 +134,16 @@ def segment_ends(start: float, times: np.ndarray, breaks: np.ndarray) -> np.ndar
 
 
 def accurate_solver(
-    system: System, outputs: Sequence[Output], times: np.ndarray, start: float, timeline: Timeline | None = None
+    system: System, outputs: Sequence[Output], times: np.ndarray, start: float, breakpoints: Breakpoints | None = None
 ) -> Callable[[np.ndarray], np.ndarray]:
     """A function from free values (set, name) to outputs (set, time, output), NaN where a solve fails.
 
-    `times` must increase, from `start` or later. `timeline` saves finding the system's own again.
+    `times` must increase, from `start` or later. `breakpoints` saves finding the system's own again.
     """
     x, x0, rhs, observed = system.observe(outputs)
     t = system.t
     p = system.p
-    changes = timeline or system.timeline(start, times[-1], rhs)
+    changes = breakpoints or system.breakpoints(start, times[-1], rhs)
     initial = ca.Function("initial", [t, p], [ca.densify(x0)])
     observe = ca.Function("observe", [x, t, p], [ca.densify(observed)]).map(len(times))
     failed = np.full((len(times), observed.numel()), np.nan)

@@ -3,10 +3,12 @@
 from collections.abc import Collection, Iterable, Mapping
 
 import casadi as ca
+import numpy as np
 
 from hivctl.base import InputError, warn
 from hivctl.dynamics._curves import Curve
 from hivctl.dynamics._model import CompartmentalModel, Params, Value
+from hivctl.kernel import Graph
 
 
 def resolve(
@@ -91,6 +93,19 @@ def without_factor(expression: ca.SX, symbol: ca.SX) -> ca.SX | None:
     return None
 
 
+def divisors(expression: ca.SX) -> list[ca.SX]:
+    """Whatever `expression` is divided by anywhere within it, with a product taken apart."""
+    graph = Graph([ca.vertcat(ca.SX(0, 1), *ca.symvar(expression))], [expression], calls=True)
+    found = [node.args[-1] for node in graph.nodes if node.op in ("div", "inv")]
+    for index in found:
+        found += graph.nodes[index].args if graph.nodes[index].op == "mul" else ()
+    return [
+        graph.expression(index)
+        for index in found
+        if not any(graph.nodes[i].op.startswith("call") for i in graph.needed([index]))
+    ]
+
+
 def apply(operation: int, operands: list[ca.SX]) -> ca.SX:
     """One of CasADi's operations, by its code."""
     return ca.SX.unary(operation, *operands) if len(operands) == 1 else ca.SX.binary(operation, *operands)
@@ -136,3 +151,18 @@ def improper_counters(model: CompartmentalModel) -> list[str]:
         if tallies or not any(flow.source == name for flow in model.flows):
             suspects.append(name)
     return suspects
+
+
+class Probe:
+    """Evaluates expressions with each parameter at its own number, and all else at an arbitrary positive one."""
+
+    def __init__(self, model: CompartmentalModel) -> None:
+        self._symbols = ca.vertcat(model.N, model.t, *(model[n] for n in (*model.compartments, *model.parameters)))
+        self._values = np.random.default_rng(0).uniform(0.5, 1, self._symbols.numel())
+        first = self._symbols.numel() - len(model.parameters)
+        for offset, parameter in enumerate(model.parameters.values()):
+            if isinstance(parameter.value, float) and parameter.value:
+                self._values[first + offset] = parameter.value
+
+    def __call__(self, expression: ca.SX) -> float:
+        return float(ca.Function("probe", [self._symbols], [expression])(self._values))

@@ -4,6 +4,7 @@ import os
 from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import lru_cache
+from itertools import cycle
 from typing import TYPE_CHECKING, NamedTuple, Unpack
 
 import casadi as ca
@@ -23,11 +24,11 @@ from hivctl.base import (
     unknown,
     warn,
 )
-from hivctl.dynamics._arrays import as_numbers
 from hivctl.dynamics._batch import BatchSolver
 from hivctl.dynamics._curves import Curve
 from hivctl.dynamics._cvodes import accurate_solver
 from hivctl.dynamics._expressions import check_counters
+from hivctl.dynamics._inputs import as_names, draw_table, time_points
 from hivctl.dynamics._model import CompartmentalModel, Params
 from hivctl.dynamics._system import System, as_params, settable_names
 
@@ -49,23 +50,34 @@ class Simulation:
     def _repr_html_(self) -> str:
         return self.table.to_html(max_rows=12)
 
-    def plot(self, *names: str, **options: Unpack[FigureOptions]) -> "Figure":
+    def plot(self, *names: str | Sequence[str], **options: Unpack[FigureOptions]) -> "Figure":
         """Plot the run against time.
 
         Args:
-            *names: The columns of `table` to show, a panel each. By default, all.
+            *names: The columns of `table` to show, a panel each. Those in a list share a panel. By default, all,
+                with a stratified compartment shown as its total.
             **options: `ax`, `width`, `titles` and `letters`: see `FigureOptions`.
 
         Returns:
             A Matplotlib figure.
         """
-        names = names or tuple(self.table)
-        if missing := [name for name in names if name not in self.table]:
-            raise unknown("column", missing[0], self.table)
-        panels = Panels(len(names), **options)
-        for ax, name in zip(panels, names, strict=True):
-            ax.plot(self.table[name])
-            ax.set(xlabel=self.model.label("time"), ylabel=self.model.label(name))
+        model = self.model
+        strata = {name for name, one in model.compartments.items() if one.base != name and one.base in self.table}
+        groups = [as_names(group) for group in names] or [[name] for name in self.table if name not in strata]
+        for name in (name for group in groups for name in group or [""]):
+            if name not in self.table:
+                raise unknown("column", name, self.table)
+        panels = Panels(len(groups), **options)
+        for ax, group in zip(panels, groups, strict=True):
+            # The styles keep the lines apart in black and white.
+            for name, style in zip(group, cycle(("-", "--", "-.", ":"))):
+                ax.plot(self.table[name], style, label=model.label(name, short=True))
+            ax.set(xlabel=model.label("time"), ylabel=model.label(group[0]))
+            if len(group) > 1:
+                ax.set_ylabel(
+                    "People" if set(group) <= {*model.people, *(model.compartments[s].base for s in strata)} else ""
+                )
+                ax.legend(frameon=False)
         return panels.finish()
 
 
@@ -104,10 +116,10 @@ def simulate(
     for name, value in zip(system.states, first, strict=True):
         check_number(f"The start value of {name!r}", value, 0)
     check_counters(model, names)
-    timeline = system.timeline(start, grid[-1], system.observe(names)[2])
-    if timeline.caution:
-        warn(timeline.caution)
-    values = accurate_solver(system, names, grid, start, timeline)(np.empty((1, 0)))[0]
+    breakpoints = system.breakpoints(start, grid[-1], system.observe(names)[2])
+    if breakpoints.caution:
+        warn(breakpoints.caution)
+    values = accurate_solver(system, names, grid, start, breakpoints)(np.empty((1, 0)))[0]
     table = pd.DataFrame(values, index=pd.Index(grid, name="time"), columns=names)
     states = table[list(system.states)]
     if states.isna().any(axis=None):
@@ -118,35 +130,6 @@ def simulate(
     if (negative := states.min() < -1e-7 * states.abs().max(axis=None)).any():
         warn(f"Compartment {negative.idxmax()!r} goes negative. A flow out of it does not stop when it is empty.")
     return Simulation(model, table)
-
-
-def time_points(start: float, until: float | None, times: ArrayLike | None = None) -> np.ndarray:
-    """The given times, checked; or else the start, every whole time unit after it, and the end."""
-    start = check_number("start", start)
-    if until is not None and check_number("until", until) <= start:
-        raise InputError(f"until ({until:g}) must be later than start ({start:g}).")
-    if times is None:
-        if until is None:
-            raise InputError("Say when to stop, with until= or times=.")
-        if until - start > LIMITS["time points"]:
-            raise InputError(f"That is over {LIMITS['time points']:,} time points. Choose some with times=.")
-        return np.union1d([start, until], np.arange(np.ceil(start), until))
-    grid = np.atleast_1d(as_numbers("times", times))
-    if grid.size > LIMITS["time points"]:
-        raise InputError(f"That is over {LIMITS['time points']:,} time points. Give fewer.")
-    if grid.ndim != 1 or not grid.size or (np.diff(grid) <= 0).any():
-        raise InputError("times must be a list of finite numbers in increasing order.")
-    if grid[0] < start or (until is not None and grid[-1] > until + 1e-9 * (until - start)):
-        raise InputError("times must lie between start and until. Widen those, or drop the times outside.")
-    return grid
-
-
-def as_names(outputs: Sequence[str]) -> list[str]:
-    """A list of names, from a list or from one name."""
-    names = [outputs] if isinstance(outputs, str | ca.SX) else list(outputs)
-    if not all(isinstance(name, str) for name in names):
-        raise InputError("outputs must be names. Give an expression its name with model.output.")
-    return names
 
 
 class Trajectories(NamedTuple):
@@ -184,7 +167,7 @@ def ensemble(
 
     Returns:
         An xarray Dataset with a (draw, time) variable for each output. A draw that cannot be solved is NaN, with a
-        warning.
+        warning. The variables carry the model's labels, which xarray's plots use.
 
     Example:
         >>> model = hc.models.get("cascade")
@@ -196,9 +179,12 @@ def ensemble(
     grid, values = solve_draws(
         model, draws, until, outputs, params, start=start, times=times, tolerance=tolerance, workers=workers
     )
+    if both := [name for name in draw_table(draws) if name in as_params(params)]:
+        warn(f"The value in params is not used for {', '.join(both)}: the draws give others. Drop either.")
     count = len(next(iter(values.values())))
-    variables = {name: (("draw", "time"), value) for name, value in values.items()}
-    return xr.Dataset(variables, coords={"draw": np.arange(count), "time": grid})
+    variables = {name: (("draw", "time"), value, {"long_name": model.label(name)}) for name, value in values.items()}
+    time = "time", grid, {"long_name": model.label("time")}
+    return xr.Dataset(variables, coords={"draw": np.arange(count), "time": time})
 
 
 def solve_draws(
@@ -232,12 +218,12 @@ def solve_draws(
         for name, extreme, lower, upper in zip(table, extremes, *limits, strict=True):
             check_number(f"Every draw of {name!r}", extreme, lower, upper)
     check_counters(model, names)
-    if solver.timeline.caution:
-        warn(solver.timeline.caution)
+    if solver.breakpoints.caution:
+        warn(solver.breakpoints.caution)
 
     values = solver.checked(sets, tolerance, workers).T
     if failed := int(np.isnan(values[:, -1]).any(axis=0).sum()):
-        disordered = int((~solver.timeline.defined(sets)).sum())
+        disordered = int((~solver.breakpoints.defined(sets)).sum())
         reason = f" In {disordered} of them, a curve's times are not in order." if disordered else ""
         warn(f"{failed} of {len(sets)} draws could not be solved, and their results are NaN.{reason}")
     return Trajectories(grid, {name: value.T for name, value in zip(names, values, strict=True)})
@@ -281,31 +267,3 @@ def _prepared(request: _Request) -> tuple[BatchSolver, tuple[np.ndarray, np.ndar
     """Setting a solver up takes as long as thousands of solves, so the last few are kept."""
     system = System(request.model, request.params, request.free)
     return BatchSolver(system, request.outputs, np.frombuffer(request.times), request.start), system.limits()
-
-
-def draw_table(draws: pd.DataFrame | Mapping[str, ArrayLike]) -> pd.DataFrame:
-    """`draws` as a table of finite numbers, with at least one row."""
-    try:
-        if isinstance(draws, Mapping):
-            # A Series keeps its index, by which pandas lines the columns up.
-            draws = {
-                name: column
-                if isinstance(column, pd.Series | Mapping)
-                else as_numbers(f"The column {name!r} of draws", column, gaps=True)[()]
-                for name, column in draws.items()
-            }
-        given = pd.DataFrame(draws)
-    except InputError:
-        raise
-    except (TypeError, ValueError) as error:
-        raise InputError(f"draws must be a table of numbers with a column for each name: {error}.") from None
-    if not len(given) or not all(isinstance(name, str) for name in given) or given.columns.has_duplicates:
-        raise InputError("draws must have at least one row, and one named column for each quantity.")
-    if len(given) > LIMITS["draws"]:
-        raise InputError(f"That is over {LIMITS['draws']:,} draws. Solve them in several parts.")
-    table = pd.DataFrame(as_numbers("draws", given, gaps=True), given.index, given.columns, copy=False)
-    table.attrs = given.attrs
-    if (bad := ~np.isfinite(table.to_numpy())).any():
-        row, column = np.argwhere(bad)[0]
-        raise InputError(f"Row {row} of draws has no finite {table.columns[column]!r}. Fill it in, or drop the row.")
-    return table

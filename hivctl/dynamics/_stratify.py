@@ -1,6 +1,7 @@
 """Splitting a model's people into strata. The result is an ordinary model of scalar compartments."""
 
 import math
+import operator
 import re
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, replace
@@ -9,11 +10,13 @@ from typing import Any, NamedTuple, cast
 
 import casadi as ca
 
-from hivctl.base import InputError, unknown
+from hivctl.base import InputError, unknown, warn
 from hivctl.dynamics._curves import Curve
 from hivctl.dynamics._expressions import (
+    Probe,
     apply,
     dependents,
+    divisors,
     parameters_in,
     per_person,
     resolve,
@@ -28,6 +31,8 @@ Changes = dict[str, tuple[ca.SX, ca.SX]]
 
 # How deep two expressions are compared, to tell whether an output repeats a flow's rate.
 _COMPARED_DEPTH = 12
+# A fixed divisor within this factor of the population at the start is taken to stand for it.
+_LIKE_POPULATION = 10
 
 
 class Move(NamedTuple):
@@ -333,6 +338,8 @@ class _Splitter:
         for index, flow in leaving.items():
             rate = self._written_out(flow.rate, None if index in mixed else old.roles.parameters)
             hazards[index] = per_person(rate, old[str(flow.source)])
+        if mixed:
+            self._check_mixing([hazards[index] for index in mixed])
         at_random = dict(zip(hazards, substituted(list(hazards.values()), self.totals), strict=True))
         within = [self._within([hazards[index] for index in mixed], stratum) for stratum in self.strata]
         for stratum in self.strata:
@@ -345,6 +352,39 @@ class _Splitter:
                 source = plan.name(str(flow.source), stratum)
                 target = plan.name(flow.target, stratum) if flow.target in plan.people else flow.target
                 self._add(index, replace(flow, source=source, target=target, rate=hazard * self.new[source]))
+
+    def _check_mixing(self, hazards: list[ca.SX]) -> None:
+        """Warn where the matrix seems meant for each stratum's prevalence, while a hazard follows its numbers.
+
+        That is so if its rows are shares of contacts, or if the hazard divides by a fixed total.
+        """
+        old = self.old
+        rows = self.plan.mixing or []
+        probe = Probe(old)
+
+        def total(terms: Iterable[ca.SX | float]) -> float:
+            return probe(resolve(old, sum(terms, ca.SX(0))))
+
+        def rows_sum_to_one(weights: list[Any]) -> bool:
+            return all(abs(total(map(operator.mul, row, weights)) - 1) < _SHARE_SLACK for row in rows)
+
+        if rows_sum_to_one(self.plan.shares):
+            return
+        population = total(ca.SX(old.compartments[name].start) for name in old.people)
+        least = max(1, population / _LIKE_POPULATION)
+        for hazard in (resolve(old, hazard) for hazard in hazards):
+            halved = ca.substitute(hazard, self.everyone, self.everyone / 2)
+            if math.isclose(probe(hazard), probe(halved), rel_tol=_SHARE_SLACK):
+                continue
+            fixed = [probe(divisor) for divisor in divisors(hazard) if not self._reads_state(divisor)]
+            if rows_sum_to_one([1] * len(rows)) or any(least < size < population * _LIKE_POPULATION for size in fixed):
+                warn(
+                    f"Infection in model {old.name!r} follows the number infected, not their share of model.N. So "
+                    f"with a mixing matrix, each stratum of {self.plan.dimension} gives only its part of the hazard, "
+                    "and totals change even if the strata are alike. Divide by model.N; or divide each column of the "
+                    "matrix by its stratum's share of the people, so that random mixing is all ones."
+                )
+                return
 
     def _within(self, hazards: list[ca.SX], stratum: int) -> list[ca.SX]:
         """The hazards that one stratum's people would give by themselves."""

@@ -10,9 +10,9 @@ import casadi as ca
 import numpy as np
 
 from hivctl.base import InputError, unknown
+from hivctl.dynamics._breakpoints import Breakpoints
 from hivctl.dynamics._curves import Curve
 from hivctl.dynamics._model import CompartmentalModel, Params, Total, Value
-from hivctl.dynamics._timeline import Timeline
 
 Output: TypeAlias = str | ca.SX | Total
 
@@ -119,23 +119,23 @@ class System:
         return lower, upper
 
     def breaks(self, start: float, until: float, expression: ca.SX | None = None) -> np.ndarray:
-        """Times strictly between the two at which rhs (or `expression`) may jump, bend or change quickly.
+        """Times strictly between the two at which rhs (or `expression`) may jump, have a kink or change quickly.
 
-        Times that move with the free names are left out. An endless span gives only jumps and bends.
+        Times that move with the free names are left out. An endless span gives only jumps and kinks.
         """
         if np.isfinite([start, until]).all():
-            return self.timeline(start, until, expression).shared
-        return self.timeline(max(start, -_FAR), min(until, _FAR), expression).switches
+            return self.breakpoints(start, until, expression).shared
+        return self.breakpoints(max(start, -_FAR), min(until, _FAR), expression).switches
 
-    def timeline(self, start: float, until: float, expression: ca.SX | None = None) -> Timeline:
+    def breakpoints(self, start: float, until: float, expression: ca.SX | None = None) -> Breakpoints:
         """All that is known of when rhs (or `expression`) changes. A state that only counts time stands for it."""
-        watched = self.rhs if expression is None else expression
+        changing = self.rhs if expression is None else expression
         varying = ca.which_depends(self.rhs, ca.vertcat(self.x, self.t), 1, True)
         clocks = [k for k, varies in enumerate(varying) if not varies and not self.rhs[k].is_zero()]
         if clocks:
             first = ca.substitute(self.x0[clocks], self.t, ca.SX(start))
-            watched = ca.substitute(watched, self.x[clocks], first + self.rhs[clocks] * (self.t - start))
-        return Timeline(watched, self.t, self.p, start, until, self._curves, self.ordered)
+            changing = ca.substitute(changing, self.x[clocks], first + self.rhs[clocks] * (self.t - start))
+        return Breakpoints(changing, self.t, self.p, start, until, self._curves, self.ordered)
 
     def _rate(self, output: Output) -> ca.SX:
         found = self._find(output)

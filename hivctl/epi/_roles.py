@@ -5,10 +5,9 @@ from dataclasses import asdict, dataclass, field, replace
 from typing import TYPE_CHECKING, Any, Self
 
 import casadi as ca
-import numpy as np
 
 from hivctl.base import InputError, unknown
-from hivctl.dynamics import EVERYONE, BaseRoles, Choice, Flow, Params, as_values, resolve
+from hivctl.dynamics import EVERYONE, BaseRoles, Choice, Flow, Params, Probe, as_values, resolve
 
 if TYPE_CHECKING:
     from hivctl.epi._model import Model
@@ -189,7 +188,7 @@ def _other_causes(model: "Model", params: Params | None, keep: Collection[str] =
     written = ca.vertcat(*(model.flows[index].rate for index in indices))
     resolved = resolve(model, written, params, [*model.roles.mortality, *keep])
     vanishing = resolved - ca.substitute(resolved, declared, ca.SX.zeros(declared.shape))
-    probe = _Probe(model)
+    probe = Probe(model)
     found = {}
     for source, group in exits.items():
         rows = [indices.index(index) for index in group]
@@ -204,18 +203,3 @@ def _other_causes(model: "Model", params: Params | None, keep: Collection[str] =
             else:
                 found[index] = vanishing[row]
     return found
-
-
-class _Probe:
-    """Evaluates expressions with each parameter at its own number, and all else at an arbitrary positive one."""
-
-    def __init__(self, model: "Model") -> None:
-        self._symbols = ca.vertcat(model.N, model.t, *(model[n] for n in (*model.compartments, *model.parameters)))
-        self._values = np.random.default_rng(0).uniform(0.5, 1, self._symbols.numel())
-        first = self._symbols.numel() - len(model.parameters)
-        for offset, parameter in enumerate(model.parameters.values()):
-            if isinstance(parameter.value, float) and parameter.value:
-                self._values[first + offset] = parameter.value
-
-    def __call__(self, expression: ca.SX) -> float:
-        return float(ca.Function("probe", [self._symbols], [expression])(self._values))

@@ -1,7 +1,7 @@
-"""Writing the body of one LLVM function, in which every value is a vector of doubles."""
+"""Writing the body of one LLVM function, in which every value is a vector of doubles, and laying out its memory."""
 
 import struct
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 
 Value = str | float
@@ -10,6 +10,7 @@ _LONG_BLOCK = 500
 
 # Without an aligned stack, each vector that is spilled to it lies across two cache lines.
 _ATTRIBUTES = 'nounwind alignstack(64) "stackrealign" "min-legal-vector-width"="512"'
+Index = int | str
 
 
 class Writer:
@@ -21,7 +22,7 @@ class Writer:
         self.library: set[str] = set()
         self._declarations: set[str] = set()
         self._lines: list[str] = []
-        self._last_rest = 0
+        self._last_split = 0
         self._strides: list[str | int] = []  # Of the loops that are open.
 
     def module(self, arguments: str) -> str:
@@ -137,15 +138,15 @@ class Writer:
         wanted = self.emit(f"icmp ne i{self.lanes} {bits}, 0")
         self._strides[-1] = self.emit(f"select i1 {wanted}, i64 {self.emit(f'sub i64 1, {turns}')}, i64 1")
 
-    def rest(self) -> None:
+    def split_block(self) -> None:
         """End the block here if it is long, since LLVM's time grows as the square of a block's length.
 
         The branch is never taken, but LLVM cannot know that, and so does not join the blocks again. The function
         must have the argument `count`.
         """
-        if len(self._lines) - self._last_rest > _LONG_BLOCK:
-            self._last_rest = len(self._lines)
-            label = f"rest{len(self._lines)}"
+        if len(self._lines) - self._last_split > _LONG_BLOCK:
+            self._last_split = len(self._lines)
+            label = f"split{len(self._lines)}"
             never = self.emit(f"icmp eq i64 %count, -{len(self._lines)}")
             self._lines += [f"br i1 {never}, label %done, label %{label}", f"{label}:"]
 
@@ -160,3 +161,51 @@ class Writer:
     def _call(self, kind: str, name: str, args: list[str]) -> str:
         self._declarations.add(f"declare {kind} @{name}({', '.join([kind] * len(args))})")
         return self.emit(f"call {kind} @{name}({', '.join(f'{kind} {a}' for a in args)})")
+
+
+class Vectors:
+    """An array of vectors in the kernel."""
+
+    def __init__(self, w: Writer, base: str) -> None:
+        self._w = w
+        self._base = base
+
+    def __getitem__(self, index: Index) -> str:
+        return self._w.load(self._base, self._offset(index))
+
+    def __setitem__(self, index: Index, value: Value) -> None:
+        self._w.store(value, self._base, self._offset(index))
+
+    def _offset(self, index: Index) -> Index:
+        lanes = self._w.lanes
+        return index * lanes if isinstance(index, int) else self._w.index(index, lanes)
+
+
+class Allocator:
+    """Hands out arrays. Those that are not `in_registers` take up `size` vectors of the argument `work`.
+
+    Left to place hundreds of variables itself, LLVM spends half of the kernel's time in copying them about.
+    """
+
+    def __init__(self, w: Writer, in_registers: bool) -> None:
+        self._w = w
+        self._in_registers = in_registers
+        self.size = 0
+
+    def array(self, count: int) -> Vectors:
+        """Ask for it before the first loop."""
+        w = self._w
+        if self._in_registers:
+            return Vectors(w, w.variable(count))
+        base = w.address("%work", self.size * w.lanes)
+        self.size += count
+        return Vectors(w, base)
+
+    def for_each(self, count: int, body: Callable[[Index], None]) -> None:
+        """Emit body(index) for each index: written out for registers, and otherwise as a loop."""
+        if self._in_registers:
+            for number in range(count):
+                body(number)
+        else:
+            with self._w.loop(str(count)) as index:
+                body(index)

@@ -1,4 +1,4 @@
-"""Turning LLVM text into a function that Python can call, and laying arrays out for it."""
+"""Turning LLVM text into a function that Python can call, and applying one to many rows."""
 
 import ctypes
 import os
@@ -7,16 +7,19 @@ from contextlib import suppress
 from functools import lru_cache
 from typing import Any
 
+import casadi as ca
 import numpy as np
 
 from hivctl.base import InputError, warn
-from hivctl.kernel._graph import UnsupportedError
+from hivctl.kernel._graph import Graph, UnsupportedError
 from hivctl.kernel._ir import Writer
+from hivctl.kernel._operations import evaluate, readers
 
 # On these, no instruction that the kernel uses becomes a hidden call to a library.
 _ARCHITECTURES = ("x86_64", "aarch64", "arm64")
 # Except that on Windows a function with a large stack frame calls this one.
 _IMPLICIT = {"__chkstk"} if os.name == "nt" else set()
+Rows = Callable[[np.ndarray], np.ndarray]
 
 
 def writer(small: bool = False) -> Writer:
@@ -113,3 +116,51 @@ def _compile(text: str, arguments: str, library: frozenset[str], cpu: str, featu
     function: Any = ctypes.CFUNCTYPE(None, *kinds)(engine.get_function_address("run"))
     function.engine = engine  # The code lives only as long as its engine.
     return function
+
+
+def vectorize(symbols: ca.SX, results: ca.SX) -> Rows:
+    """A function from an array with a column per symbol to an array with a column per result."""
+    try:
+        apply = _compiled(symbols, results)
+    except UnsupportedError as reason:
+        fall_back(reason)
+        apply = _interpreted(symbols, results)
+
+    inputs = symbols.numel()
+    width = results.numel()
+
+    def checked(rows: np.ndarray) -> np.ndarray:
+        if rows.ndim != 2 or rows.shape[1] != inputs:
+            raise ValueError(f"Expected {inputs} columns, not an array of shape {rows.shape}.")
+        return apply(rows) if len(rows) else np.empty((0, width))
+
+    return checked
+
+
+def _compiled(symbols: ca.SX, results: ca.SX) -> Rows:
+    graph = Graph([symbols], [results])
+    w = writer()
+    with w.loop("%count", w.lanes) as lane:
+        evaluate(
+            w,
+            graph,
+            graph.outputs[0],
+            readers(graph, 0, lambda column: w.load("%given", w.index(column, "%count", lane))),
+            lambda column, value: w.store(value, "%found", w.index(column, "%count", lane)),
+        )
+    run = build(w, "ptr noalias %given, ptr noalias %found, i64 %count")
+    lanes = w.lanes
+    width = results.numel()
+
+    def apply(rows: np.ndarray) -> np.ndarray:
+        given = columns(rows, lanes)
+        found = aligned(width, given.shape[1])
+        run(given.ctypes.data, found.ctypes.data, given.shape[1])
+        return found[:, : len(rows)].T
+
+    return apply
+
+
+def _interpreted(symbols: ca.SX, results: ca.SX) -> Rows:
+    function = ca.Function("rows", [symbols], [ca.densify(ca.vec(results))])
+    return lambda rows: function.map(len(rows))(rows.T).full().T

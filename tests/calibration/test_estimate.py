@@ -87,10 +87,42 @@ def test_a_rate_that_the_data_limit_on_one_side_says_which():
     assert "at most" in profile.verdict
 
 
-def test_the_interval_covers_a_second_maximum():
+def test_the_interval_leaves_out_the_gap_between_two_maxima():
     found = hc.estimate(decay(lambda a, b: a**2), observed(0.25), {"a": (-2, 2)})
-    end = np.sqrt(0.25 + stats.norm.ppf(0.975) * 0.1 / np.linalg.norm(TIMES))
-    assert found.profile("a").interval == pytest.approx((-end, end), rel=1e-4)
+    inner, outer = np.sqrt(0.25 + stats.norm.ppf([0.025, 0.975]) * 0.1 / np.linalg.norm(TIMES))
+    profile = found.profile("a")
+    assert profile.interval == pytest.approx((-outer, outer), rel=1e-4)
+    assert profile.gaps == [pytest.approx((-inner, inner), rel=1e-4)]
+    assert profile.verdict.count(" to ") == 2
+    assert "separate peaks in a" in found.warnings[0]
+
+
+@pytest.mark.parametrize(("bounds", "peaks"), [((0.1, 10), [1, 3, 5, 7, 9]), ((1, 6), [1, 3, 5])])
+def test_every_gap_between_several_maxima_is_found(bounds, peaks):
+    model = decay(lambda a, b: 0.2 + 0.1 * ca.cos(np.pi * a / 2))
+    profile = hc.estimate(model, observed(0.2), {"a": bounds}).profile("a")
+    half = np.arcsin(stats.norm.ppf(0.975) / np.linalg.norm(TIMES)) * 2 / np.pi
+    np.testing.assert_allclose(profile.gaps, [(peak + half, peak + 2 - half) for peak in peaks[:-1]], rtol=1e-3)
+
+
+def test_a_value_that_is_both_fixed_and_estimated_is_warned_of():
+    with pytest.warns(hc.HivctlWarning, match="params is not used for a,"):
+        found = hc.estimate(decay(lambda a, b: a), observed(), {"a": (0.01, 2)}, {"a": 0.5}, starts=4)
+    assert "params is not used" in found.warnings[0]
+
+
+def test_the_band_of_a_regression_has_its_closed_form(regression):
+    logs, found = regression
+    line = stats.linregress(TIMES, logs)
+    band = found.plot().axes[0].collections[0].get_paths()[0].vertices
+    times = np.unique(band[:, 0])
+    times = times[times >= 1]
+    count = len(TIMES)
+    error = line.stderr * np.sqrt(TIMES.var() + (times - TIMES.mean()) ** 2)
+    half = error * np.sqrt((count - 2) * np.expm1(2 * DROP / count))
+    for end, sign in ((np.min, -1), (np.max, 1)):
+        drawn = np.log([end(band[band[:, 0] == time, 1]) for time in times])
+        np.testing.assert_allclose(drawn - line.intercept - line.slope * times, sign * half, rtol=0.04)
 
 
 def test_a_model_that_misses_its_data_says_so():
@@ -125,6 +157,7 @@ def test_south_africa_reaches_the_benchmark_and_is_mostly_not_identifiable():
     assert -found.log_likelihood == pytest.approx(21.1535, abs=1e-3)
     assert found.trusted
     assert found.summary()["identifiable"].sum() <= 2
+    assert not any("separate peaks" in warning for warning in found.warnings)
     for name in ("w1", "w2", "tr", "g2", "g3"):
         assert found.profile(name).interval is None
 

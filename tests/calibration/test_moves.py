@@ -5,9 +5,8 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from hivctl.calibration._adapt import Pool
-from hivctl.calibration._mixture import Mixture
-from hivctl.calibration._moves import DifferentialMove, Ensemble, IndependenceMove
+from hivctl.calibration._mixture import ImportanceSample, Mixture
+from hivctl.calibration._sampler import DifferentialMove, Ensemble, IndependenceMove
 
 SHAPE = np.array([[1.0, 0.8], [0.8, 1.0]])
 
@@ -74,7 +73,7 @@ def test_the_mixtures_density_is_that_of_scipy():
 def test_thinning_a_pool_keeps_its_weight_and_its_heavy_points():
     rng = np.random.default_rng(4)
     log_weights = np.append(rng.normal(0, 2, 50_000), [12, -np.inf])
-    thinned = Pool(log_weights[:, None], log_weights, log_weights).thin(4000, rng)
+    thinned = ImportanceSample(log_weights[:, None], log_weights, log_weights).thin(4000, rng)
     assert len(thinned.points) == pytest.approx(4000, rel=0.05)
     assert thinned.log_weights.max() == 12
     assert np.exp(thinned.log_weights).sum() == pytest.approx(np.exp(log_weights).sum(), rel=0.02)

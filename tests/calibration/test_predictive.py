@@ -68,7 +68,7 @@ def test_models_are_ranked_with_paired_standard_errors():
 
 
 def test_figures_show_every_series_and_name(school_fit):
-    assert school_fit.plot().axes[0].get_ylabel() == "I"
+    assert school_fit.plot().axes[0].get_ylabel() == "$I$"
     assert "Prior" in school_fit.plot(prior=True).get_suptitle()
     assert len(school_fit.plot_trace().axes) == 3
     assert len(school_fit.plot_corner().axes) == 6

@@ -5,7 +5,7 @@ from hypothesis import strategies as st
 from scipy import stats
 
 import hivctl as hc
-from hivctl.calibration._space import Space
+from hivctl.calibration._posterior import Space
 from hivctl.calibration.priors import Beta, Exponential, Gamma, LogNormal, Normal, RandomWalk, Uniform
 
 EVERYWHERE = (-np.inf, np.inf)

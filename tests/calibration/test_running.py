@@ -2,6 +2,7 @@
 
 import pickle
 
+import emcee
 import numpy as np
 import pandas as pd
 import pytest
@@ -46,6 +47,35 @@ def test_a_fit_stopped_after_every_round_resumes_to_the_same_draws(school, schoo
     assert (fit.seed, fit.solves, fit.r_hat_max) == (1, school_fit.solves, school_fit.r_hat_max)
 
 
+@pytest.mark.parametrize(
+    "moves", [emcee.moves.StretchMove(), [(emcee.moves.DEMove(), 0.8), (emcee.moves.GaussianMove(0.01), 0.2)]]
+)
+def test_emcees_own_moves_give_the_same_posterior(school, school_fit, moves):
+    check = hc.fit(**school, seed=2, moves=moves, min_ess=1000)
+    assert check.converged
+    assert check.solves / check.ess_min > 3 * school_fit.solves / school_fit.ess_min
+    ours = np.log(school_fit.draws)
+    theirs = np.log(check.draws)
+    assert ((theirs.mean() - ours.mean()).abs() < 0.12 * ours.std()).all()
+    np.testing.assert_allclose(theirs.std(), ours.std(), rtol=0.1)
+
+
+@pytest.mark.filterwarnings("ignore:The fit has not converged")
+def test_a_fit_with_emcees_moves_resumes_to_the_same_draws(school, tmp_path):
+    arguments = school | {"seed": 1, "moves": emcee.moves.StretchMove()}
+    hc.fit(**arguments, max_steps=32, checkpoint=tmp_path / "state")
+    resumed = hc.fit(**arguments, max_steps=64, checkpoint=tmp_path / "state")
+    assert resumed.draws.equals(hc.fit(**arguments, max_steps=64).draws)
+
+
+def test_a_value_that_is_both_fixed_and_varied_is_warned_of(school):
+    with pytest.warns(hc.HivctlWarning, match="params is not used for beta"):
+        fit = hc.fit(**school, params={"beta": 1.0, "S": 760}, seed=1, min_ess=100)
+    assert any("not used for beta," in warning for warning in fit.warnings)
+    with pytest.warns(hc.HivctlWarning, match="params is not used for gamma:"):
+        hc.ensemble(fit.model, fit.sample(8), 3, params={"gamma": 0})
+
+
 def test_a_checkpoint_of_another_fit_is_refused(school, tmp_path):
     arguments = school | {"seed": 1, "checkpoint": tmp_path / "state"}
     with pytest.raises(KeyboardInterrupt):
@@ -59,6 +89,7 @@ def test_a_checkpoint_of_another_fit_is_refused(school, tmp_path):
         ({"priors": school["priors"] | {"q": priors.Exponential(4)}}, "priors"),
         ({"seed": 2}, "seed"),
         ({"walkers": 8}, "walkers"),
+        ({"moves": emcee.moves.StretchMove()}, "moves"),
     ]:
         with pytest.raises(hc.InputError, match=f"the {word} changed"):
             hc.fit(**arguments | change)
@@ -113,7 +144,7 @@ def test_each_point_can_have_its_own_period(tmp_path):
     fit = hc.fit(m, series, {"rate": priors.Gamma(2, 1)}, seed=1)
     assert fit.draws["rate"].mean() == pytest.approx((2 + 185) / (1 + 89), rel=0.005)  # The conjugate posterior.
     assert hc.load(fit.save(tmp_path / "fit")).series[0].period.tolist() == [28, 31, 30]
-    assert fit.plot().axes[0].get_ylabel() == "cases per period"
+    assert fit.plot().axes[0].get_ylabel() == "Cases per period"
     with pytest.raises(hc.InputError, match="at time 2: its period must be above 0"):
         hc.Series("cases", [1, 2], [1, 1], noise.Poisson(), period=[1, 0])
 
@@ -167,6 +198,10 @@ def test_diagnostics_tell_good_chains_from_bad():
         ({"walkers": 1}, "walkers must be"),
         ({"max_steps": 0}, "max_steps must be"),
         ({"min_ess": float("nan")}, "min_ess must be"),
+        ({"moves": "stretch"}, "one of emcee's moves"),
+        ({"moves": emcee.moves.StretchMove}, "one of emcee's moves"),
+        ({"moves": [(emcee.moves.DEMove(), 0)]}, "weight of a move"),
+        ({"moves": emcee.moves.StretchMove(), "walkers": 5}, "walkers must be"),
         ({"progress": "yes"}, "progress must be"),
     ],
 )

@@ -27,7 +27,7 @@ def test_a_fit_comes_back_whole(line, tmp_path):
     for view in (lambda f: f.draws, lambda f: f.summary(), lambda f: f.check(), lambda f: f.best.to_frame()):
         pd.testing.assert_frame_equal(view(back), view(fit))
     assert (repr(back), repr(back.priors), repr(back.series)) == (repr(fit), repr(fit.priors), repr(fit.series))
-    assert back.plot().axes[1].get_ylabel() == "x per period of 2"
+    assert back.plot().axes[1].get_ylabel() == "$x$ per period of 2"
 
 
 def test_the_files_have_the_promised_layout(saved, school_fit):

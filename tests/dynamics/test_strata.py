@@ -178,3 +178,44 @@ def test_labels_survive_storage_and_pickling():
         assert twin.people == s.people
         assert flow_kinds(twin) == flow_kinds(s)
         np.testing.assert_allclose(run(twin, 5), run(s, 5), rtol=1e-8)
+
+
+def with_hazard(hazard):
+    m = hc.Model()
+    S = m.compartment("S", 990)
+    I = m.compartment("I", 10, infected=True)
+    m.parameter("total", 1000)
+    m.parameter("contact", 0.4 / m["total"])
+    m.infection(S, I, S * hazard(m, I))
+    return m
+
+
+FIXED_TOTALS = [
+    lambda m, I: 0.4 * I / m["total"],
+    lambda m, I: m["contact"] * I,
+    lambda m, I: 0.8 * I / (2 * m["total"]),
+    lambda m, I: 0.4 * I / 1000,
+]
+
+
+@pytest.mark.parametrize("hazard", FIXED_TOTALS)
+@pytest.mark.parametrize("mixing", [[[0.5, 0.5], [0.5, 0.5]], [[0, 1], [1, 0]], [[2, 1], [1, 3]]])
+def test_mixing_warns_where_the_total_is_fixed(hazard, mixing):
+    with pytest.warns(hc.HivctlWarning, match="Divide by model.N"):
+        with_hazard(hazard).stratify("age", ["young", "old"], mixing=mixing)
+
+
+@pytest.mark.filterwarnings("error::hivctl.HivctlWarning")
+@pytest.mark.parametrize(("hazard", "entry"), [(FIXED_TOTALS[0], 1), (lambda m, I: 0.4 * I / m.N, 0.5)])
+def test_either_remedy_for_a_fixed_total_leaves_the_totals_alone(hazard, entry):
+    whole = with_hazard(hazard)
+    split = whole.stratify("age", ["young", "old"], mixing=np.full((2, 2), entry))
+    np.testing.assert_allclose(hc.simulate(split, 20).table["I"], hc.simulate(whole, 20).table["I"], rtol=1e-7)
+
+
+def test_mass_action_is_warned_of_only_with_shares_of_contacts(recwarn):
+    model = with_hazard(lambda m, I: 0.0004 * I)
+    model.stratify("age", ["young", "old"], mixing=[[2, 1], [1, 3]])
+    assert not recwarn
+    with pytest.warns(hc.HivctlWarning, match="follows the number infected"):
+        model.stratify("age", ["young", "old"], mixing=[[0.8, 0.2], [0.2, 0.8]])

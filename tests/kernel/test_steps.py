@@ -11,7 +11,7 @@ from hypothesis import strategies as st
 import hivctl as hc
 from hivctl.dynamics import BatchSolver, System
 from hivctl.kernel import Graph
-from hivctl.kernel._collect import collect_terms
+from hivctl.kernel._graph import collect_terms
 
 X = ca.SX.sym("x", 3)
 P = ca.SX.sym("p", 2)

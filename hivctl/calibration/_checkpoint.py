@@ -11,20 +11,27 @@ from typing import Any
 import numpy as np
 
 from hivctl.base import Format, InputError, write_file
-from hivctl.calibration._bend import Bend
-from hivctl.calibration._encoding import encode_problem
 from hivctl.calibration._posterior import FitProblem
+from hivctl.calibration._storage import encode_problem
+from hivctl.calibration._transport import TransportMap
 
 _empty = partial(np.empty, 0)
+_TRANSPORT = [f"transport_{name}" for name in TransportMap._fields]
 
 
 def _with_even_steps(content: dict[str, Any]) -> dict[str, Any]:
-    """Format 1 gave every cell the same steps, solved every proposal twice, and had no bend."""
-    later = ["cell_steps", "floors", "cell_weights", *(f"bend_{name}" for name in Bend._fields)]
-    return content | {"state": content["state"] | {name: _empty() for name in later}}
+    """Format 1 gave every cell the same steps, and solved every proposal twice."""
+    return content | {"state": content["state"] | dict.fromkeys(["cell_steps", "floors", "cell_weights"], _empty())}
 
 
-_FORMAT = Format("The checkpoint", _with_even_steps)
+def _with_transport(content: dict[str, Any]) -> dict[str, Any]:
+    """Format 2 held the transport map under another name, and format 1 had none."""
+    state = content["state"]
+    renamed = {name: state.get(name.replace("transport", "bend"), _empty()) for name in _TRANSPORT}
+    return content | {"state": state | renamed}
+
+
+_FORMAT = Format("The checkpoint", _with_even_steps, _with_transport)
 
 
 @dataclass
@@ -52,10 +59,7 @@ class State:
     checked_failures: int = 0
     failed: np.ndarray = field(default_factory=_empty)
     peak: np.ndarray = field(default_factory=_empty)
-    bend_centre: np.ndarray = field(default_factory=_empty)  # With the next three, the fields of a `Bend`.
-    bend_directions: np.ndarray = field(default_factory=_empty)
-    bend_terms: np.ndarray = field(default_factory=_empty)
-    bend_shifts: np.ndarray = field(default_factory=_empty)
+    transport: TransportMap = field(default_factory=TransportMap)
     weights: np.ndarray = field(default_factory=_empty)
     centres: np.ndarray = field(default_factory=_empty)
     covariances: np.ndarray = field(default_factory=_empty)
@@ -72,15 +76,17 @@ class State:
 class Checkpoint:
     """A file that belongs to one problem and one choice of `settings`."""
 
-    def __init__(self, path: str | Path, problem: FitProblem, settings: dict[str, int]) -> None:
+    def __init__(self, path: str | Path, problem: FitProblem, settings: dict[str, Any]) -> None:
         self.path = Path(path)
         parts = encode_problem(problem) | settings
-        self._marks = {key: hashlib.sha256(json.dumps(part).encode()).hexdigest() for key, part in parts.items()}
+        self._digests = {key: hashlib.sha256(json.dumps(part).encode()).hexdigest() for key, part in parts.items()}
 
     def write(self, state: State) -> None:
-        header = json.dumps(_FORMAT.stamp({"marks": self._marks}))
+        header = json.dumps(_FORMAT.stamp({"marks": self._digests}))
+        arrays = dict(vars(state))
+        arrays |= zip(_TRANSPORT, arrays.pop("transport"), strict=True)
         with write_file(self.path) as scratch, scratch.open("wb") as handle:
-            np.savez(handle, header=header, **vars(state))
+            np.savez(handle, header=header, **arrays)
 
     def read(self, seed: int | None) -> State | None:
         """None if there is no file yet. Without a seed, that of the file is taken."""
@@ -91,8 +97,10 @@ class Checkpoint:
                 header = json.loads(str(file["header"]))
                 stored = {name: value if value.ndim else value.item() for name, value in file.items()}
             content = _FORMAT.upgrade(header | {"state": stored}, f"The checkpoint {self.path}")
-            changed = [key for key, mark in self._marks.items() if content["marks"].get(key) != mark]
-            state = State(**{name: content["state"][name] for name in vars(State(0))})
+            digests = content["marks"]
+            changed = [key for key in self._digests | {"moves": ""} if digests.get(key) != self._digests.get(key)]
+            arrays = content["state"] | {"transport": TransportMap(*(content["state"][name] for name in _TRANSPORT))}
+            state = State(**{name: arrays[name] for name in vars(State(0))})
         except InputError:
             raise
         except (OSError, ValueError, KeyError, TypeError, AttributeError, EOFError, zipfile.BadZipFile):

@@ -1,8 +1,9 @@
-"""Coordinates in which a posterior's curved ridge is straight.
+"""A transport map: coordinates in which a posterior's curved ridge is straight.
 
 Where the data fix a few combinations of many parameters tightly, the posterior lies along a thin, curved ridge that
-no small mixture of ellipsoids can follow. A bend shifts each point across the ridge, by a polynomial in its place
+no small mixture of ellipsoids can follow. The map shifts each point across the ridge, by a polynomial in its place
 along the ridge. The shift leaves that place as it is, so volumes are kept and the density needs no correction.
+Parno and Marzouk (2018, doi:10.1137/17M1134640) describe the use of such maps in MCMC.
 """
 
 from collections.abc import Callable
@@ -28,8 +29,8 @@ _HALF_WEIGHT_MISS = 2.0
 _REWEIGHTINGS = 3
 
 
-class Bend(NamedTuple):
-    """Points are (set, name). With no `terms`, a bend changes nothing.
+class TransportMap(NamedTuple):
+    """Points are (set, name). With no `terms`, it changes nothing.
 
     `directions` take an offset from `centre` to a place along the ridge. Each row of `terms` lists the directions
     whose product is one term, with 0 for none, and the same row of `shifts` is what that term adds to a point.
@@ -40,12 +41,12 @@ class Bend(NamedTuple):
     terms: np.ndarray = np.empty(0)
     shifts: np.ndarray = np.empty(0)
 
-    def curved(self, points: np.ndarray) -> np.ndarray:
+    def forward(self, points: np.ndarray) -> np.ndarray:
         """From straight coordinates to the posterior's own."""
         return points + self.products(points) @ self.shifts if len(self.terms) else points
 
-    def straightened(self, points: np.ndarray) -> np.ndarray:
-        """The reverse of `curved`."""
+    def inverse(self, points: np.ndarray) -> np.ndarray:
+        """The reverse of `forward`."""
         return points - self.products(points) @ self.shifts if len(self.terms) else points
 
     def products(self, points: np.ndarray) -> np.ndarray:
@@ -60,8 +61,8 @@ class Bend(NamedTuple):
 
 def trace_ridge(
     residuals: Residuals, centre: np.ndarray, axes: np.ndarray, widths: np.ndarray, sample: np.ndarray
-) -> Bend:
-    """The bend under which the residuals change with each direction as they do at `centre`, a point on the ridge.
+) -> TransportMap:
+    """The map under which the residuals change with each direction as they do at `centre`, a point on the ridge.
 
     The columns of `axes` are the principal axes there, one standard deviation long, and `widths` are their lengths
     as shares of the prior's. `sample` has points from all along the ridge.
@@ -73,16 +74,16 @@ def trace_ridge(
     turns = [_linearise(residuals, point, axes[:, loose])[1] - slopes[loose] for point in sample[:_PROBES]]
     along, importance = _curving_directions(np.array(turns) @ slopes.T, offsets[:, loose])
     if not len(importance):
-        return Bend()
+        return TransportMap()
     directions = np.zeros((len(along), len(centre)))
     directions[:, loose] = along
-    bend = Bend(centre, directions @ to_axes, _leading_terms(importance))
+    transport = TransportMap(centre, directions @ to_axes, _leading_terms(importance))
 
     # A Gauss-Newton step from each point to where a straight ridge would have it, less its part along the ridge.
     misses = (residuals(sample) - at_centre - offsets @ slopes) @ slopes.T
     basis = np.linalg.qr(directions.T)[0]
     misses -= misses @ basis @ basis.T
-    return bend._replace(shifts=-_regress(bend.products(sample), misses) @ axes.T)
+    return transport._replace(shifts=-_regress(transport.products(sample), misses) @ axes.T)
 
 
 def _linearise(residuals: Residuals, point: np.ndarray, axes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import hivctl as hc
-from hivctl.calibration._bend import Bend
+from hivctl.calibration._transport import TransportMap
 
 LOOSE = [f"a{k}" for k in range(13)]
 ERROR = 0.02
@@ -33,7 +33,7 @@ def test_a_curved_ridge_in_many_dimensions_is_sampled_rightly(ridge):
     assert (draws["b"] - draws["a0"] ** 2 - draws["a1"] * draws["a2"]).std() == pytest.approx(ERROR, rel=0.05)
 
 
-def test_a_resumed_fit_keeps_its_bend(ridge, tmp_path):
+def test_a_resumed_fit_keeps_its_transport_map(ridge, tmp_path):
     whole = hc.fit(*ridge, seed=2, min_ess=500)
     with pytest.warns(hc.HivctlWarning, match="not converged"):
         hc.fit(*ridge, seed=2, min_ess=500, max_steps=32, checkpoint=tmp_path / "fit.npz")
@@ -43,11 +43,13 @@ def test_a_resumed_fit_keeps_its_bend(ridge, tmp_path):
 
 
 @pytest.mark.parametrize("seed", range(5))
-def test_a_bend_can_be_undone_and_keeps_volumes(seed):
+def test_a_transport_map_can_be_undone_and_keeps_volumes(seed):
     rng = np.random.default_rng(seed)
     basis = np.linalg.qr(rng.normal(size=(6, 6)))[0]
-    bend = Bend(rng.normal(size=6), basis[:2], rng.integers(0, 3, (8, 4)), rng.normal(size=(8, 4)) @ basis[2:])
+    transport = TransportMap(
+        rng.normal(size=6), basis[:2], rng.integers(0, 3, (8, 4)), rng.normal(size=(8, 4)) @ basis[2:]
+    )
     point = rng.normal(size=(1, 6))
-    assert bend.straightened(bend.curved(point)) == pytest.approx(point)
-    jacobian = (bend.curved(point + 1e-6 * np.eye(6)) - bend.curved(point - 1e-6 * np.eye(6))) / 2e-6
+    assert transport.inverse(transport.forward(point)) == pytest.approx(point)
+    jacobian = (transport.forward(point + 1e-6 * np.eye(6)) - transport.forward(point - 1e-6 * np.eye(6))) / 2e-6
     assert np.linalg.det(jacobian) == pytest.approx(1, abs=1e-4)
