@@ -12,7 +12,8 @@ import sympy as sp
 from hivctl.analysis._display import is_large, shared_labels
 from hivctl.base import InputError, counted
 from hivctl.dynamics import Model, Params, resolve, suffix
-from hivctl.dynamics.symbolic import IntractableError, convert, readable, write
+from hivctl.dynamics.latex import aligned
+from hivctl.dynamics.symbolic import IntractableError, convert, nodes_in_order, readable, write
 
 Where = Mapping[str, str | Sequence[str]]
 Definitions = dict[sp.Symbol, sp.Expr | str]
@@ -56,7 +57,7 @@ def equations(
         losses = [rate for flow, rate in zip(flows, rates, strict=True) if flow.source == name]
         lines.append(_equation(sp.Symbol(name).xreplace(short), gains, losses, varying, latex))
     if latex:
-        return "\\begin{aligned}\n" + " \\\\\n".join(f"{a} &= {b}" for a, b in lines) + "\n\\end{aligned}"
+        return aligned(lines)
     if is_large(model):
         text = "\n".join(_wrapped(f"{left} = {right}") for left, right in lines)
         omitted = len(definitions) - len(kept)
@@ -194,7 +195,7 @@ class Shorthand:
                 self._meanings[sp.Symbol(name)] = value
 
     def _add_parts(self) -> None:
-        nodes = _in_order([*(flow.rate for flow in self.model.flows), *self._meanings.values()])
+        nodes = nodes_in_order([*(flow.rate for flow in self.model.flows), *self._meanings.values()])
         sums = self._sums(nodes)
         uses: Counter[int] = Counter()
         for key, node in nodes.items():
@@ -268,19 +269,3 @@ def _number(value: float) -> sp.Expr:
 def _symbols(expressions: Iterable[sp.Expr]) -> list[sp.Symbol]:
     found = (symbol for expression in expressions for symbol in sorted(expression.free_symbols, key=str))
     return list(dict.fromkeys(found))
-
-
-def _in_order(roots: Sequence[ca.SX]) -> dict[int, ca.SX]:
-    """Every node by its hash, each after those that it is made from."""
-    nodes: dict[int, ca.SX] = {}
-    stack = list(reversed(roots))
-    while stack:
-        node = stack.pop()
-        if node.element_hash() in nodes:
-            continue
-        parts = [node.dep(k) for k in range(node.n_dep())]
-        if waiting := [part for part in parts if part.element_hash() not in nodes]:
-            stack += [node, *reversed(waiting)]
-        else:
-            nodes[node.element_hash()] = node
-    return nodes

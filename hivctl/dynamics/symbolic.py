@@ -4,7 +4,7 @@ Importing this module imports SymPy, which is slow. So it is imported late and b
 """
 
 import operator
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Container, Mapping, Sequence
 from math import prod
 
 import casadi as ca
@@ -19,6 +19,9 @@ _MOST_NODES = 6000
 _MOST_OPERATIONS = 500
 _MOST_TERMS_TO_FACTOR = 40
 _MOST_SYMBOLS_TO_FACTOR = 10
+
+# How `latex_name` begins a name that is a word.
+_WORD = r"\mathrm{"
 
 
 class IntractableError(Exception):
@@ -88,25 +91,36 @@ def convert(
         raise IntractableError
     done = dict(known)
     roots = ca.vertsplit(ca.densify(ca.vec(expression)))
-    stack = list(roots)
-    while stack:
-        node = stack.pop()
-        if node.element_hash() in done:
-            continue
-        parts = [node.dep(k) for k in range(node.n_dep())]
-        if waiting := [part for part in parts if part.element_hash() not in done]:
-            stack += [node, *waiting]
-        elif node.is_constant():
-            done[node.element_hash()] = number(float(node))
+    for key, node in nodes_in_order(roots, known).items():
+        if node.is_constant():
+            done[key] = number(float(node))
         elif node.is_symbolic():
-            done[node.element_hash()] = sp.Symbol(node.name())
+            done[key] = sp.Symbol(node.name())
         elif node.op() in _OPERATIONS:
-            result = _OPERATIONS[node.op()](*(done[part.element_hash()] for part in parts))
+            result = _OPERATIONS[node.op()](*(done[node.dep(k).element_hash()] for k in range(node.n_dep())))
             irrational = result.is_number and not result.is_Number and result.is_real
-            done[node.element_hash()] = number(float(result)) if irrational else result
+            done[key] = number(float(result)) if irrational else result
         else:
             raise IntractableError
     return [done[root.element_hash()] for root in roots]
+
+
+def nodes_in_order(roots: Sequence[ca.SX], known: Container[int] = ()) -> dict[int, ca.SX]:
+    """Every node by its hash, each after those that it is made from. The `known` ones are not entered."""
+    nodes: dict[int, ca.SX] = {}
+
+    def is_new(node: ca.SX) -> bool:
+        return node.element_hash() not in nodes and node.element_hash() not in known
+
+    stack = list(reversed(roots))
+    while stack:
+        if not is_new(node := stack.pop()):
+            continue
+        if waiting := list(filter(is_new, map(node.dep, range(node.n_dep())))):
+            stack += [node, *reversed(waiting)]
+        else:
+            nodes[node.element_hash()] = node
+    return nodes
 
 
 def standing_for(symbols: ca.SX, meanings: Sequence[sp.Expr]) -> dict[int, sp.Expr]:
@@ -155,11 +169,24 @@ class _Latex(_PlusFirst, LatexPrinter):
     pass
 
 
-def write(expression: sp.Basic, latex: bool) -> str:
-    """An expression or a matrix as text that Python can read, or as LaTeX."""
+def write(expression: sp.Basic, latex: bool, names: Mapping[sp.Symbol, str] | None = None) -> str:
+    """An expression or a matrix as text that Python can read, or as LaTeX. `names` gives some symbols other LaTeX."""
     if not latex:
         return _Text({"full_prec": False}).doprint(expression)
-    names = {symbol: latex_name(symbol.name) for symbol in expression.free_symbols}
+    written = {symbol: (names or {}).get(symbol) or latex_name(symbol.name) for symbol in expression.free_symbols}
+    # SymPy sorts factors by name, and papers put the compartments, which are capitals, last: beta S, not S beta.
+    sortable = {
+        symbol: sp.Symbol(f"{text.removeprefix(_WORD)[0].isupper():d}{symbol.name.lower()} {symbol.name}")
+        for symbol, text in written.items()
+    }
     # Words would run together in a product.
-    has_words = any(name.startswith(r"\mathrm") for name in names.values())
-    return _Latex({"symbol_names": names, "mul_symbol": r"\," if has_words else None}).doprint(expression)
+    gap = r"\," if any(text.startswith(_WORD) for text in written.values()) else None
+    printer = _Latex({"symbol_names": {sortable[symbol]: text for symbol, text in written.items()}, "mul_symbol": gap})
+    return printer.doprint(_renamed(expression, sortable))
+
+
+def _renamed(expression: sp.Basic, symbols: Mapping[sp.Symbol, sp.Symbol]) -> sp.Basic:
+    """As `xreplace`, but without the slow search that SymPy makes for the largest of some formulas."""
+    if isinstance(expression, sp.Max | sp.Min):
+        return expression.func(*(_renamed(part, symbols) for part in expression.args), evaluate=False)
+    return expression.xreplace(symbols)
