@@ -492,10 +492,25 @@ def _named(model: CompartmentalModel, reference: Any) -> list[str]:
         return [name for one in reference for name in _named(model, one)]
     name = str(reference) if isinstance(reference, ca.SX) else reference
     found = [key for key in model.people if name in (key, model.compartments[key].base)]
-    if not found:
+    if not (found := found or parts_of(model, name)):
         bases = dict.fromkeys(model.compartments[key].base for key in model.people)
         raise unknown("compartment", name, bases)
     return found
+
+
+def parts_of(model: CompartmentalModel, name: Any) -> list[str]:
+    """The compartments that an output adds up, as one that was split does. Any other name has none."""
+    if not isinstance(name, str) or name not in model.outputs:
+        return []
+    parts = []
+    terms = [model.outputs[name]]
+    for term in terms:
+        if term.is_op(ca.OP_ADD):
+            terms += [term.dep(0), term.dep(1)]
+        else:
+            parts.append(term.name() if term.is_symbolic() else "")
+    people = [key for key in model.people if key in parts]
+    return people if len(people) == len(parts) else []
 
 
 def _with_role(model: CompartmentalModel, role: str) -> Sequence[str]:

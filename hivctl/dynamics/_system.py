@@ -12,7 +12,7 @@ import numpy as np
 from hivctl.base import InputError, unknown
 from hivctl.dynamics._breakpoints import Breakpoints
 from hivctl.dynamics._curves import Curve
-from hivctl.dynamics._model import CompartmentalModel, Params, Total, Value
+from hivctl.dynamics._model import CompartmentalModel, Params, Total, Value, parts_of
 
 Output: TypeAlias = str | ca.SX | Total
 
@@ -36,6 +36,22 @@ def settable_names(model: CompartmentalModel, params: Params | None = None) -> l
     return list(dict.fromkeys([*model.parameters, *model.compartments, *knots]))
 
 
+def _with_totals_divided(model: CompartmentalModel, params: dict[str, Value]) -> dict[str, Value]:
+    """A start value for a compartment that was split is divided as its parts' own are, or else equally."""
+    divided: dict[str, Value] = {}
+    for name, value in params.items():
+        if not (parts := parts_of(model, name)):
+            divided[name] = value
+            continue
+        if twice := [part for part in parts if part in params or part in divided]:
+            raise InputError(f"{twice[0]!r} is part of {name!r}, so its start value is given twice. Leave one out.")
+        starts = [ca.SX(model.compartments[part].start) for part in parts]
+        total = sum(starts, ca.SX(0))
+        for part, start in zip(parts, starts, strict=True):
+            divided[part] = model._start(name, value) * (ca.SX(1 / len(parts)) if total.is_zero() else start / total)
+    return divided
+
+
 class System:
     """x' = rhs(x, t, p) from x = x0(t, p), where p holds the `free` names and all else has its value.
 
@@ -45,6 +61,7 @@ class System:
     def __init__(self, model: CompartmentalModel, params: Params | None = None, free: Sequence[str] = ()) -> None:
         self.params = as_params(params)
         valid = settable_names(model, self.params)
+        self.params = _with_totals_divided(model, self.params)
         if not model.compartments:
             raise InputError(f"Model {model.name!r} has no compartments. Add them with model.compartment.")
         for name in (*self.params, *free):

@@ -219,3 +219,18 @@ def test_mass_action_is_warned_of_only_with_shares_of_contacts(recwarn):
     assert not recwarn
     with pytest.warns(hc.HivctlWarning, match="follows the number infected"):
         model.stratify("age", ["young", "old"], mixing=[[0.8, 0.2], [0.2, 0.8]])
+
+
+def test_a_total_of_compartments_selects_them_and_divides_a_start_value():
+    m = hc.Model()
+    m.flow(m.compartment("I", 10), m.compartment("R", 0), m["I"])
+    m = m.stratify("age", ["young", "old"], shares=[0.8, 0.2])
+    m.output("young", m.total(age="young"))
+    m.output("weighted", m["I_young"] + 2 * m["I_old"])
+    assert m.select("young") == ["I_young", "R_young"]
+    start = hc.simulate(m, params={"I": 50, "R": 6}, times=[0, 1]).table.iloc[0]
+    assert start[["I_young", "I_old", "R_young", "R_old"]].tolist() == pytest.approx([40, 10, 3, 3])
+    with pytest.raises(hc.InputError, match="weighted"):
+        m.select("weighted")
+    with pytest.raises(hc.InputError, match="twice"):
+        hc.simulate(m, params={"I": 50, "I_old": 1}, times=[0, 1])
