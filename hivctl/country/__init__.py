@@ -1,11 +1,19 @@
 """Calibrating HIV models to countries."""
 
-from hivctl.country._choice import choose_model
+from types import SimpleNamespace
+
+from hivctl import epi
+from hivctl.country._adapt import PREP_YEARS_PER_RECIPIENT
 from hivctl.country._compare import Comparison, compare
-from hivctl.country._fit import fit_country, last_fitted_year
-from hivctl.country._indicators import INDICATORS, Quantity
-from hivctl.country._place import PREP_YEARS_PER_RECIPIENT, acting_parameters
+from hivctl.country._fit import choose_model, fit_country, last_fitted_year
+from hivctl.country._population import acting_parameters
 from hivctl.country._result import CountryFit
+from hivctl.epi import Quantity
+
+INDICATORS = {
+    name: SimpleNamespace(label=one.label, unit=one.unit.shown, factor=one.unit.factor)
+    for name, one in epi.INDICATORS.items()
+}
 
 __all__ = [
     "INDICATORS",

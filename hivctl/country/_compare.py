@@ -5,19 +5,33 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, Unpack
 
 import numpy as np
 import pandas as pd
 
 from hivctl import models as library
-from hivctl.base import COLOURS, Files, Format, InputError, Job, Result, Runner, check_seed, figure, literal
+from hivctl.base import (
+    COLOURS,
+    FigureOptions,
+    Files,
+    Format,
+    InputError,
+    Job,
+    Panels,
+    Result,
+    Runner,
+    check_seed,
+    literal,
+)
 from hivctl.calibration import log_predictive, predictive_score, rank_models
-from hivctl.country._coverage import age_bands
-from hivctl.country._evidence import check_enough, to_series
+from hivctl.country._errors import to_series
 from hivctl.country._fit import country_data, fit_country
-from hivctl.country._rows import usable_rows
-from hivctl.dynamics import Model, decode_model, encode_model
+from hivctl.country._observations import Selection
+from hivctl.country._review import check_enough, other_ages
+from hivctl.country._strata import age_bands
+from hivctl.dynamics import encode_model
+from hivctl.epi import Model, decode_model
 from hivctl.readers import CountryData
 
 if TYPE_CHECKING:
@@ -59,14 +73,22 @@ class Comparison(Result):
             "and a difference within two standard errors is not clear."
         )
 
-    def plot(self) -> "Figure":
-        """Each model's distance from the best, with two standard errors."""
-        fig, (ax,) = figure(size=(6.5, 1.2 + 0.35 * len(self.table)))
+    def plot(self, **options: Unpack[FigureOptions]) -> "Figure":
+        """Each model's distance from the best, with two standard errors.
+
+        Args:
+            **options: `ax`, `width`, `titles` and `letters`, as for every figure.
+
+        Returns:
+            A Matplotlib figure.
+        """
+        panels = Panels(size=(6.3, 0.9 + 0.35 * len(self.table)), **options)
+        (ax,) = panels
         rows = self.table.iloc[::-1]
         labels = [literal(name) + ("" if good else " (not converged)") for name, good in rows["converged"].items()]
         ax.errorbar(rows["difference"], labels, xerr=2 * rows["se"], fmt="o", color=COLOURS[0], capsize=3)
-        ax.set(xlabel="log score, less the best model's", title=f"Forecasts of {literal(self.name)}")
-        return fig
+        ax.set(xlabel="log score, less the best model's")
+        return panels.finish(f"Forecasts of {literal(self.name)}")
 
     def to_summary(self) -> dict[str, Any]:
         asked = {"country": self.name, "seed": self.seed, "indicators": self.indicators, "cutoffs": self.cutoffs}
@@ -131,9 +153,10 @@ def compare(
     chosen = _distinct(models)
     seed = check_seed(seed)
     figures = country_data(country, data, download, until, **reading)
-    rows = _shared_rows(figures, list(chosen.values()))
+    selections = [Selection(figures, model) for model in chosen.values()]
+    rows = _shared_rows(selections)
     rows = rows[rows["year"] <= (math.inf if until is None else until)]
-    check_enough(figures.name, rows)
+    check_enough(figures.name, rows, pd.concat(each.left_out for each in selections))
     cutoffs = _cutoffs(figures.name, rows)
     jobs = {
         (name, cutoff): Job(partial(_score, figures, encode_model(model), rows, cutoff, seed))
@@ -152,7 +175,8 @@ def compare(
         f"A fit of {name} did not converge, so its rank is in doubt." for name in table.index[~table.converged]
     ]
     indicators = list(rows["indicator"].unique())
-    return Comparison(figures.name, indicators, cutoffs, table, scores, [*warnings, *figures.notes], not warnings, seed)
+    notes = [*figures.notes, *other_ages(rows)]
+    return Comparison(figures.name, indicators, cutoffs, table, scores, [*warnings, *notes], not warnings, seed)
 
 
 def _distinct(models: Sequence[str | Model]) -> dict[str, Model]:
@@ -163,9 +187,9 @@ def _distinct(models: Sequence[str | Model]) -> dict[str, Model]:
     return chosen
 
 
-def _shared_rows(figures: CountryData, models: list[Model]) -> pd.DataFrame:
+def _shared_rows(selections: list[Selection]) -> pd.DataFrame:
     """The figures that mean the same in every model: the same indicator, for the same ages."""
-    rows, *others = (usable_rows(figures, model) for model in models)
+    rows, *others = (selection.rows for selection in selections)
     for other in others:
         same = set(zip(other["indicator"], other["ages"], strict=True))
         rows = rows.loc[[pair in same for pair in zip(rows["indicator"], rows["ages"], strict=True)]]

@@ -1,4 +1,4 @@
-"""What to expect of a key population's prevalence in a place that has no data on it.
+"""What to expect of a key population's prevalence in a country that has no data on it.
 
 Priors on rates alone would leave it anywhere from nothing to most of the group, because a small group's epidemic
 either sustains itself or dies out.
@@ -10,9 +10,9 @@ import casadi as ca
 import pandas as pd
 
 from hivctl.calibration import Series, noise
-from hivctl.country._coverage import Expressions
-from hivctl.country._indicators import Quantity
 from hivctl.country._setup import Setup
+from hivctl.country._strata import Expressions
+from hivctl.epi import Quantity
 
 
 class Relation(NamedTuple):

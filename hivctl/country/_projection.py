@@ -1,6 +1,6 @@
-"""A fit's course in time, for the whole population and for each part of it."""
+"""A fit's course in time, for the whole population and for each part of it, and how near that comes to the data."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Mapping, Sequence
 from itertools import product
 from typing import NamedTuple
 
@@ -9,16 +9,24 @@ import numpy as np
 import pandas as pd
 
 from hivctl.base import cores
-from hivctl.country._coverage import Expressions, age_bands, covered_ages, labels_of, sexes
-from hivctl.country._indicators import ALL, PRIME_AGES, Quantity
-from hivctl.dynamics import BatchSolver, Model, Params, System
+from hivctl.country._strata import (
+    Expressions,
+    age_bands,
+    covered_ages,
+    has_children,
+    key_populations,
+    labels_of,
+    sex_of,
+    sexes,
+)
+from hivctl.dynamics import BatchSolver, Output, System
+from hivctl.epi import ALL, CHILDREN, PRIME_AGES, Model, Quantity, children_with_hiv, group_label, indicator_names
 
 QUANTILES = (0.5, 0.025, 0.975)
 _TOLERANCE = 1e-4
 # The step is chosen on this many draws, and then checked on each.
 _PILOT_DRAWS = 8
-_OF_PARTS = ("prevalence", "incidence", "plhiv", "population", "new_infections", "aids_deaths", "on_art")
-_GENERAL = "general"
+_TREND_YEARS = 5
 
 
 class Part(NamedTuple):
@@ -29,53 +37,142 @@ class Part(NamedTuple):
     group: str
 
 
-def bands(
-    model: Model, params: Params, draws: pd.DataFrame, years: np.ndarray, outputs: Mapping[str, ca.SX | str]
-) -> pd.DataFrame:
-    """The median and 95% band of each output in each year, from the first of `years`."""
-    system = System(model, params, list(draws))
-    solver = BatchSolver(system, list(outputs.values()), years, years[0])
-    sets = draws.to_numpy()
+class Projection(NamedTuple):
+    """The tables of a `CountryFit` that come from running its posterior."""
+
+    bands: pd.DataFrame
+    groups: pd.DataFrame
+    infections: pd.DataFrame
+
+
+def project(system: System, draws: pd.DataFrame, years: np.ndarray, outputs: Mapping[str, Output]) -> Projection:
+    """Solve once for the `outputs`, for each part of the population, and for who is being infected."""
+    model = system.model
+    expressions = Expressions(model, system.params)
+    parts = _of_parts(model, expressions)
+    infected = _infections_by(model, expressions)
+    values = solve(system, draws, years, [*outputs.values(), *parts.values(), *infected.values()])
+    of_outputs, of_parts, of_infected = np.split(values, np.cumsum([len(outputs), len(parts)]), axis=2)
+    groups = _bands(of_parts, years, [(measure, *part) for measure, part in parts], ["output", *Part._fields])
+    whole = _bands(of_outputs, years, [(name,) for name in outputs], ["output"])
+    return Projection(whole, groups, _shares(of_infected, years, list(infected)))
+
+
+def solve(system: System, draws: pd.DataFrame, years: np.ndarray, outputs: Sequence[Output]) -> np.ndarray:
+    """The values (draw, year, output) from the first of `years`, without any draws that cannot be solved."""
+    solver = BatchSolver(system, list(outputs), years, years[0])
+    sets = draws[list(system.free)].to_numpy()
     solver.refine(sets[:_PILOT_DRAWS], _TOLERANCE)
     values = solver.checked(sets, _TOLERANCE, cores())
-    solved = values[np.isfinite(values).all(axis=(1, 2))]
-    median, lower, upper = np.quantile(solved, QUANTILES, axis=0).mT.reshape(len(QUANTILES), -1)
-    names = np.repeat(list(outputs), len(years))
-    columns = {"median": median, "lower": lower, "upper": upper}
-    return pd.DataFrame({"year": np.tile(years.astype(int), len(outputs)), "output": names, **columns})
+    return values[np.isfinite(values).all(axis=(1, 2))]
 
 
-def parts(model: Model) -> list[Part]:
-    """Each sex at each age, and each key population. A model without such labels has none."""
+def _bands(values: np.ndarray, years: np.ndarray, labels: Sequence[tuple[str, ...]], names: list[str]) -> pd.DataFrame:
+    """The median and 95% band in each year, of outputs whose `labels` go in columns with these `names`."""
+    table = pd.DataFrame(labels, columns=names, dtype=str).merge(pd.DataFrame({"year": years.astype(int)}), how="cross")
+    median, lower, upper = np.quantile(values, QUANTILES, axis=0).mT.reshape(len(QUANTILES), len(table))
+    return table[["year", *names]].assign(median=median, lower=lower, upper=upper)
+
+
+def _parts(model: Model) -> list[Part]:
+    """Each sex at each age, each key population, and children. A model without such labels has none."""
     ages = dict.fromkeys([*age_bands(model), PRIME_AGES, covered_ages(model)])
     found = [Part(sex, age, ALL) for sex, age in product(dict.fromkeys([*sexes(model), ALL]), ages)]
-    for group in model.dimensions.get("group", []):
-        if group != _GENERAL:
-            members = model.select(group=group)
-            own_sexes = {model.compartments[name].labels.get("sex", ALL) for name in members}
-            under_50 = set(members) <= set(model.select(**(labels_of(model, Quantity("prevalence")) or {})))
-            age = PRIME_AGES if under_50 else covered_ages(model)
-            found.append(Part(own_sexes.pop() if len(own_sexes) == 1 else ALL, age, group))
-    return found if len(found) > 1 else []
+    under_50 = set(model.select(**(labels_of(model, Quantity("prevalence")) or {})))
+    for group in key_populations(model):
+        age = PRIME_AGES if set(model.select(group=group)) <= under_50 else covered_ages(model)
+        found.append(Part(sex_of(model, group), age, group))
+    if has_children(model):
+        found += [Part(ALL, CHILDREN, ALL), Part(ALL, ALL, ALL)]
+    return list(dict.fromkeys(found)) if len(found) > 1 else []
 
 
-def of_parts(model: Model, params: Params) -> dict[tuple[str, Part], ca.SX]:
+def _of_parts(model: Model, expressions: Expressions) -> dict[tuple[str, Part], ca.SX]:
     """The expression for each indicator in each part."""
-    expressions = Expressions(model, params)
     found = {}
-    for measure, part in product(_OF_PARTS, parts(model)):
+    for measure, part in product(indicator_names(lambda one: one.by_stratum), _parts(model)):
         if (expression := expressions.of(Quantity(measure, *part))) is not None:
             found[measure, part] = expression
     return found
 
 
-def groups_table(projected: pd.DataFrame, keys: Iterable[tuple[str, Part]]) -> pd.DataFrame:
-    """The rows of groups.csv, from `bands` whose outputs are named by `part_name`."""
-    labels = [(part_name(measure, part), measure, *part) for measure, part in keys]
-    named = pd.DataFrame(labels, columns=["name", "output", *Part._fields], dtype=str)
-    table = named.merge(projected.rename(columns={"output": "name"}), on="name")
-    return table[["year", "output", *Part._fields, "median", "lower", "upper"]]
+def _infections_by(model: Model, expressions: Expressions) -> dict[tuple[str, str], ca.SX]:
+    """New infections, divided by "group" among adults and by "age" among everyone, for each that the model has."""
+
+    def infections(*labels: str) -> ca.SX:
+        return expressions.of(Quantity("new_infections", *labels))
+
+    found = {}
+    groups = key_populations(model)
+    if groups or len(sexes(model)) > 1:
+        found |= {("group", group_label(group)): infections(ALL, "", group) for group in groups}
+        for sex in sexes(model):
+            of_groups = [each for group in groups if (each := infections(sex, "", group)) is not None]
+            people = {"female": "women", "male": "men", ALL: "adults"}[sex]
+            found["group", f"other {people}" if groups else people] = infections(sex) - sum(of_groups)
+    ages = [CHILDREN] * bool(children_with_hiv(model)) + age_bands(model)
+    return found | {("age", age): infections(ALL, age) for age in ages}
 
 
-def part_name(measure: str, part: Part) -> str:
-    return " ".join([measure, *part])
+def _shares(values: np.ndarray, years: np.ndarray, labels: list[tuple[str, str]]) -> pd.DataFrame:
+    """Each part of new infections, as a share of those that are divided in the same way."""
+    by = np.array([label[0] for label in labels])
+    totals = values @ (by[:, None] == by)
+    table = _bands(values / np.maximum(totals, np.finfo(float).tiny), years, labels, ["by", "people"])
+    table.insert(3, "infections", np.median(values, axis=0).T.ravel())
+    return table.rename(columns={"median": "share"})
+
+
+def in_sample(observations: pd.DataFrame, trajectories: pd.DataFrame) -> pd.DataFrame:
+    """A row for each fitted indicator. Surveys count only where there are no estimates."""
+    found = {}
+    fitted = _beside_model(observations[observations["fitted"]], trajectories)
+    for name, rows in fitted.groupby("indicator", sort=False):
+        miss = rows["median"] - rows["value"]
+        published = rows["upper"] - rows["lower"]
+        found[name] = {
+            "figures": len(rows),
+            "rmse_of_peak": np.sqrt((miss**2).mean()) / (rows["value"].max() or np.nan),
+            "mean_miss": miss.abs().mean(),
+            "band_ratio": ((rows["high"] - rows["low"]) / published.where(published > 0)).dropna().median(),
+        }
+    return pd.DataFrame.from_dict(found, orient="index")
+
+
+def ratios(observations: pd.DataFrame, trajectories: pd.DataFrame) -> pd.Series:
+    """For each indicator, the sum of its figures over that of the model's medians."""
+    sums = _beside_model(observations, trajectories).groupby("indicator")[["value", "median"]].sum()
+    return sums["value"] / sums["median"]
+
+
+def held_back(observations: pd.DataFrame, trajectories: pd.DataFrame) -> pd.DataFrame:
+    """Mean relative errors of the median, of a straight line through the last five years, and of no change."""
+    found = {}
+    for name, rows in _beside_model(observations, trajectories).groupby("indicator", sort=False):
+        seen = rows[rows["fitted"]]
+        later = rows[~rows["fitted"] & (rows["value"] > 0)]
+        if seen.empty or later.empty:
+            continue
+        year = seen["year"].iloc[-1]
+        last = seen["value"].iloc[-1]
+        span = min(_TREND_YEARS, year - seen["year"].iloc[0]) or 1
+        slope = (last - np.interp(year - span, seen["year"], seen["value"])) / span
+        rules = {"model": later["median"], "line": last + slope * (later["year"] - year), "no_change": last}
+        found[name] = {
+            "figures": len(later),
+            **{f"{rule}_error": (guess / later["value"] - 1).abs().mean() for rule, guess in rules.items()},
+            "in_band": later["value"].between(later["low"], later["high"]).mean(),
+        }
+    return pd.DataFrame.from_dict(found, orient="index")
+
+
+def _beside_model(observations: pd.DataFrame, trajectories: pd.DataFrame) -> pd.DataFrame:
+    """The exact figures, with the model's median and band in their years."""
+    exact = observations[observations["censored"] == ""]
+    tables = []
+    for name, group in exact.groupby("indicator", sort=False):
+        rows = (group if group["survey"].all() else group[~group["survey"]]).sort_values("year")
+        path = trajectories[trajectories["output"] == name]
+        columns = {"median": "median", "low": "lower", "high": "upper"}
+        tables.append(rows.assign(**{k: np.interp(rows["time"], path["year"], path[v]) for k, v in columns.items()}))
+    return pd.concat(tables)

@@ -3,41 +3,47 @@
 from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, Self
+from typing import TYPE_CHECKING, Any, Self, Unpack
 
-import casadi as ca
 import numpy as np
 import pandas as pd
 
-from hivctl.base import Files, Format, InputError, Result, SolverError, Table, check_count, check_seed, interval, warn
+from hivctl.base import (
+    FigureOptions,
+    Files,
+    Format,
+    InputError,
+    Result,
+    SolverError,
+    Table,
+    check_count,
+    check_seed,
+    interval,
+    unknown,
+    warn,
+)
 from hivctl.calibration import Fit
-from hivctl.country import _agreement, _figures, _projection
-from hivctl.country._coverage import age_bands, covered_ages, usual_ages
-from hivctl.country._curves import FUTURE, FUTURE_STEP, care_names, future_knots
-from hivctl.country._evidence import counted_by_clinic, weaknesses
-from hivctl.country._indicators import INDICATORS, Quantity
-from hivctl.country._priors_alone import resting_on_priors
-from hivctl.country._projection import QUANTILES
-from hivctl.country._rows import BLOCK_INDICATORS, passed_over, quantities, usable_rows
-from hivctl.dynamics import Model, Params, System
+from hivctl.country import _figures, _projection, _review
+from hivctl.country._observations import OWN_SERIES, Selection
+from hivctl.country._population import Population, population_of
+from hivctl.country._priors import FUTURE_STEP, care_names, future_knots
+from hivctl.country._setup import FUTURE
+from hivctl.country._strata import Expressions, covered_ages, key_populations, quantities, usual_ages
+from hivctl.dynamics import Output, Params, System
+from hivctl.epi import INDICATORS, KEY_POPULATIONS, Model, Quantity
 from hivctl.readers import CountryData
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 _FORMAT = Format("The country's fit")
-_BAND_DRAWS = 2000
-# A model with ages is ten times the work. Its 95% bands then rest on 20 draws at each end.
-_BAND_DRAWS_WITH_AGES = 800
-_R0_DRAWS = 400
-_R0_DRAWS_WITH_AGES = 120
+# These are enough for a median.
+_FEW_DRAWS = 64
 _PROJECTED_YEARS = 20
 # A fit that misses more than this share of its series does not describe the country, whichever they are.
 _MOST_UNFOLLOWED = 1 / 3
 # A region's clinics can treat up to this many times its residents on ART, or as few. It is assumed.
 _MOST_TRAVEL = 3.0
-# Missing one of these is warned of, but leaves the size of the epidemic and of its treatment as they are.
-_SECONDARY = {"suppression", "women_share", "circumcision"}
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -52,6 +58,7 @@ class CountryFit(Result):
         fit: The underlying `Fit`, with its diagnostics and checks.
         last_year: The last year that was fitted.
         until: The year after which data were held back, if any were.
+        own_series: The user's own series, as rows of `observations`, if there were any.
     """
 
     kind = "country-fit"
@@ -60,6 +67,7 @@ class CountryFit(Result):
     fit: Fit
     last_year: int
     until: float | None = None
+    own_series: pd.DataFrame | None = None
 
     @property
     def name(self) -> str:
@@ -68,7 +76,7 @@ class CountryFit(Result):
 
     @property
     def model(self) -> Model:
-        """The model as it was placed in the country."""
+        """The model as it was adapted to the country."""
         return self.fit.model
 
     @property
@@ -96,10 +104,10 @@ class CountryFit(Result):
         """The ages that its counts of people are for, such as "15+"."""
         return covered_ages(self.model)
 
-    @cached_property
+    @property
     def has_ages(self) -> bool:
         """Whether the model has bands of age, rather than being one block of ages 15-49."""
-        return bool(age_bands(self.model))
+        return self._population.has_ages
 
     def ages_of(self, indicator: str) -> str:
         """The ages that an output in `trajectories` is for.
@@ -115,26 +123,24 @@ class CountryFit(Result):
     @cached_property
     def sources(self) -> dict[str, str]:
         """Where each series came from, by its title."""
-        if not self.has_ages:
-            titles = {name: INDICATORS[name].label for name in INDICATORS}
-            return {titles.get(name, name.capitalize()): source for name, source in self.data.sources.items()}
         found = {}
         for name, given in self.observations.groupby("indicator", sort=False)["source"]:
             found[self.quantities[str(name)].label] = "; ".join(given.unique())
-        return found | {"Population": self.data.demography.source if self.data.demography else ""}
+        by_age = self.has_ages and self.data.demography
+        return found | {"Population": by_age.source if by_age else self.data.sources.get("population", "")}
 
     @cached_property
     def follows_data(self) -> bool:
         """False if the fit misses a series that plans rest on, or over a third of all its series."""
-        missed = set(self.fit.unfollowed) - self._explained_by_travel
         fitted = {series.name for series in self.fit.series} & set(self.quantities)
-        of_everyone = {self.quantities[name].measure for name in missed if not self.quantities[name].is_part}
-        return not of_everyone - _SECONDARY and len(missed) <= _MOST_UNFOLLOWED * len(fitted)
+        missed = [self.quantities[name] for name in fitted & set(self.fit.unfollowed) - self._explained_by_travel]
+        essential = any(not quantity.is_part and not quantity.indicator.secondary for quantity in missed)
+        return not essential and len(missed) <= _MOST_UNFOLLOWED * len(fitted)
 
     @property
     def counts_by_clinic(self) -> bool:
         """Whether this is a region whose figures count people on ART where they are treated, not where they live."""
-        return bool(self.data.parent) and counted_by_clinic(self.data, self.observations[self.observations["fitted"]])
+        return bool(self.data.parent) and _review.counted_by_clinic(self.data, self._fitted)
 
     def summary(self) -> pd.DataFrame:
         """A row for each fitted quantity, with its diagnostics."""
@@ -164,37 +170,57 @@ class CountryFit(Result):
     @cached_property
     def trajectories(self) -> pd.DataFrame:
         """The median and 95% band of each output by year, on to 20 years after the data at the status quo."""
-        shown = self._projected["output"].isin([*self._outputs, "population"])
-        return self._projected[shown].reset_index(drop=True)
+        return self._bands[self._bands["output"].isin(self._outputs)].reset_index(drop=True)
 
     @cached_property
     def groups(self) -> pd.DataFrame:
         """As `trajectories`, for each sex, age and key population. It is empty for a model without these."""
-        return _projection.groups_table(self._projected, self._parts)
+        return self._projected.groups
+
+    @cached_property
+    def infections(self) -> pd.DataFrame:
+        """Who is being infected: each year's `share` and its 95% interval, `by` "group" (of adults) and by "age"."""
+        return self._projected.infections
 
     @cached_property
     def observations(self) -> pd.DataFrame:
         """The data that the model can be compared with. `fitted` is False for those held back or left out."""
-        rows = usable_rows(self.data, self.model, self._system)
+        rows = self._selection.rows
         rows = rows[rows["indicator"].map(self._system.has).astype(bool)]
+        if self.own_series is not None:
+            rows = pd.concat([rows, self.own_series], ignore_index=True)
         used = rows["indicator"].isin([series.name for series in self.fit.series])
-        seen = np.floor(rows["year"]) if self.has_ages else rows["year"]
-        return rows.assign(fitted=used & (seen <= (np.inf if self.until is None else self.until)))
+        return rows.assign(fitted=used & ~self._held_back(rows))
+
+    @cached_property
+    def not_fitted(self) -> pd.DataFrame:
+        """Every series that was read and is not fitted, `wholly` or in some years, with the `reason`."""
+        rows = pd.concat([self._selection.rows, self.own_series], ignore_index=True)
+        late = self._held_back(rows)
+        unasked = ~late & ~rows["indicator"].isin([series.name for series in self.fit.series])
+        left_out = [
+            self._selection.left_out,
+            rows[unasked].assign(reason="it was not among the indicators chosen"),
+            rows[late].assign(reason="its years are held back"),
+        ]
+        return _review.not_fitted(pd.concat(left_out), self._fitted)
 
     @cached_property
     def quantities(self) -> dict[str, Quantity]:
         """What each series in `observations`, and each output in `trajectories`, describes."""
-        return {name: Quantity(name) for name in self._outputs} | quantities(self.observations)
+        return (
+            {name: Quantity(name) for name in self._outputs} | self._of_key_populations | quantities(self.observations)
+        )
 
     @cached_property
     def agreement(self) -> pd.DataFrame:
         """How near the median comes to each fitted series."""
-        return _agreement.in_sample(self.observations, self._projected)
+        return _projection.in_sample(self.observations, self._bands)
 
     @cached_property
     def forecast(self) -> pd.DataFrame:
         """How well the years after `until` were forecast, beside two simple rules. Empty without `until`."""
-        return _agreement.held_back(self.observations, self._projected)
+        return _projection.held_back(self.observations, self._bands)
 
     @cached_property
     def reproduction(self) -> pd.DataFrame:
@@ -207,12 +233,14 @@ class CountryFit(Result):
         if no_care:
             settings[f"{year}, if there were no testing or treatment"] = year, {**self.params, **no_care}
         settings[f"{year}, as things stand"] = year, self.params
-        draws = self.fit.sample(_R0_DRAWS_WITH_AGES if self.has_ages else _R0_DRAWS)
+        draws = self._without_noise(self.fit.sample(self._population.r0_draws))
         found = {}
         for label, (time, params) in settings.items():
             try:
                 kept = draws.drop(columns=[name for name in params if name in draws])
-                found[label] = np.nanquantile(reproduction_numbers(self.model, params, kept, time), QUANTILES)
+                found[label] = np.nanquantile(
+                    reproduction_numbers(self.model, params, kept, time), _projection.QUANTILES
+                )
             except (InputError, SolverError) as error:
                 warn(f"There is no R0 for {label}. {error}")
         return pd.DataFrame.from_dict(found, orient="index", columns=["median", "lower", "upper"])
@@ -220,37 +248,55 @@ class CountryFit(Result):
     @cached_property
     def priors_alone(self) -> list[str]:
         """In plain words, the parts of the model that the data say little about."""
-        return resting_on_priors(self.fit, self.observations[self.observations["fitted"]])
+        return _review.resting_on_priors(self.fit, self._fitted)
+
+    @cached_property
+    def problems(self) -> list[str]:
+        """Why the fit is not `trusted`, each with its remedy."""
+        unconverged = [] if self.converged else self.fit.warnings[:1]
+        unfollowed = "The model does not follow the data. Check their units and labels, or try another model."
+        return [*unconverged, *([] if self.follows_data else [unfollowed]), *self.conflicts]
+
+    @cached_property
+    def conflicts(self) -> list[str]:
+        """Those of `problems` in which the data push a structural value far outside its prior."""
+        return _review.conflicts(self.fit)
+
+    @cached_property
+    def unknown_groups(self) -> str:
+        """Why a plan would rest on groups about which nothing is known, with the remedy. Usually it is empty."""
+        return _review.unknown_groups(self, self._fitted)
 
     @cached_property
     def warnings(self) -> list[str]:
-        """What a reader should know before relying on this fit."""
-        fitted = self.observations[self.observations["fitted"]]
-        if self.has_ages:
-            notes = [note for note in self.fit.warnings if note != self.fit.prior_warning]
-            notes += passed_over(self.data, self.observations)
-            return [*notes, *weaknesses(fitted, self._outputs), *self.data.labelled_notes]
-        notes = [*self.fit.warnings, *weaknesses(fitted, self._outputs)]
-        if not self.model.roles.recruitment:
+        """What a reader should know before relying on this fit, beginning with its `problems`."""
+        fitted = self._fitted
+        # With ages, so many values keep their priors that `priors_alone` puts them in words.
+        notes = [note for note in self.fit.warnings if not self.has_ages or note != self.fit.prior_warning]
+        notes += _review.passed_over(self.not_fitted, {*self.data.own["source"], OWN_SERIES}, fitted)
+        notes += _review.weaknesses(fitted, self._outputs)
+        if not self.has_ages and not self.model.roles.recruitment:
             notes.append("The model declares no recruitment, so its population may not follow the country's.")
-        return [*notes, *self.data.notes]
+        return list(dict.fromkeys([*self.problems, *notes, *_review.other_ages(fitted), *self.data.notes]))
 
     @property
     def trusted(self) -> bool:
-        """Whether the fit has `converged`."""
-        return self.converged
+        """Whether the fit has converged, follows its data, and keeps its structural values near their priors."""
+        return not self.problems
 
     def to_summary(self) -> dict[str, Any]:
         latest = self.trajectories[self.trajectories["year"] == self.last_year]
         general = self.fit.to_summary()
         details = {
             "follows_data": self.follows_data,
+            "problems": self.problems,
             "last_year": self.last_year,
             "until": self.until,
             "latest": latest.drop(columns="year").set_index("output").to_dict("index"),
             "agreement": self.agreement.to_dict("index"),
             "forecast": self.forecast.to_dict("index"),
             "r0": self.reproduction.rename_axis("setting").reset_index().to_dict("records"),
+            "not_fitted": self.not_fitted.to_dict("records"),
         }
         country = {"country": self.name, "iso3": self.data.iso3, "sources": self.data.sources}
         return country | general | {"fit": general["fit"] | details}
@@ -261,26 +307,48 @@ class CountryFit(Result):
 
     def to_files(self) -> Files:
         content = {"last_year": self.last_year, "until": self.until, "data": self.data.to_dict()}
+        if self.own_series is not None:
+            content["own_series"] = self.own_series.to_dict("list")
         return self.fit.to_files() | {"country.json": _FORMAT.stamp(content)}
 
     @classmethod
     def from_folder(cls, folder: Path) -> Self:
         content = _FORMAT.read(folder / "country.json")
         data = CountryData.from_dict(content["data"])
-        return cls(data, Fit.from_folder(folder), int(content["last_year"]), content["until"])
+        own = content.get("own_series")
+        own = pd.DataFrame(own).astype({"lower": float, "upper": float}) if own else None
+        return cls(data, Fit.from_folder(folder), int(content["last_year"]), content["until"], own)
 
-    def plot(self, *indicators: str) -> "Figure":
+    def plot(self, *indicators: str, **options: Unpack[FigureOptions]) -> "Figure":
         """The fit and its projection against the data.
 
         Args:
-            *indicators: Outputs, or series in `agreement`. By default, those of the whole population that have data.
+            *indicators: Outputs, series in `agreement`, or a key population's prevalence, such as "prevalence_msm".
+                By default, those of the whole population that have data, and each key population's prevalence.
+            **options: `ax`, `width`, `titles` and `letters`, as for every figure.
 
         Returns:
             A Matplotlib figure with a panel for each.
         """
         observed = [name for name in self.observations["indicator"].unique() if not self.quantities[name].is_part]
-        panels = _figures.Panels(self._projected, self.observations, self.quantities, self.last_year)
-        return _figures.fit_figure(panels, indicators or observed, "" if self.converged else self.name)
+        names = indicators or [*observed, *self._of_key_populations] or self.observations["indicator"].unique()
+        for name in names:
+            if name not in self.quantities:
+                raise unknown("output", name, self.quantities)
+        return _figures.fit_figure(self, self._bands, {name: self.quantities[name] for name in names}, **options)
+
+    def plot_infections(self, **options: Unpack[FigureOptions]) -> "Figure":
+        """Who is being infected, year by year.
+
+        Args:
+            **options: `ax`, `width`, `titles` and `letters`, as for every figure.
+
+        Returns:
+            A Matplotlib figure of the shares in `infections`, by group and by age.
+        """
+        if self.infections.empty:
+            raise InputError(f"Model {self.model.name!r} has no sexes, ages or groups. Use one such as national.")
+        return _figures.infections_figure(self, **options)
 
     def __repr__(self) -> str:
         verdict = "converged" if self.converged else "NOT CONVERGED"
@@ -288,51 +356,92 @@ class CountryFit(Result):
             f"{self.name}, model {self.model.name}, data to {self.last_year}: {verdict} "
             f"(R-hat {self.fit.r_hat_max:.3f}, at least {self.fit.ess_min:,.0f} effective draws)"
         ]
-        lines += [f"  {INDICATORS[name].label}: {self._estimate(name)}" for name in self._outputs[:3]]
+        lines += [f"  {self.quantities[name].label}: {self._estimate(name)}" for name in self._outputs[:3]]
+        lines += [f"  NOT TRUSTED: {problem}" for problem in self.problems if self.converged]
         return "\n".join(lines)
 
     def __getstate__(self) -> dict[str, Any]:
         """Symbols are left out, and made again when they are needed."""
-        return {name: value for name, value in vars(self).items() if name not in ("_system", "_parts")}
+        return {name: value for name, value in vars(self).items() if name not in ("_system", "_selection")}
 
     def _estimate(self, output: str) -> str:
         """An output in words, with its 95% interval, in the last year of the data."""
-        kind = INDICATORS[output]
-        row = self.trajectories.set_index(["output", "year"]).loc[(output, self.last_year)] * kind.factor
-        return f"{interval(*row)} {kind.unit} in {self.last_year}"
+        unit = self.quantities[output].indicator.unit
+        row = self.trajectories.set_index(["output", "year"]).loc[(output, self.last_year)] * unit.factor
+        return f"{interval(*row)} {unit.shown} in {self.last_year}"
 
     @property
     def _explained_by_travel(self) -> set[str]:
         """A region's counts of people on ART, where the model misses them by no more than travel to clinics can."""
         if not self.counts_by_clinic:
             return set()
-        fitted = self.observations[self.observations["fitted"]]
-        ratios = _agreement.ratios(fitted[fitted["measure"] == "on_art"], self._projected)
+        ratios = _projection.ratios(self._fitted[self._fitted["measure"] == "on_art"], self._bands)
         return set(ratios.index[ratios.between(1 / _MOST_TRAVEL, _MOST_TRAVEL)])
 
     @cached_property
+    def _population(self) -> Population:
+        return population_of(self.model)
+
+    @cached_property
+    def _selection(self) -> Selection:
+        return Selection(self.data, self.model)
+
+    @property
+    def _fitted(self) -> pd.DataFrame:
+        return self.observations[self.observations["fitted"]]
+
+    def _held_back(self, rows: pd.DataFrame) -> pd.Series:
+        return self._population.year_of(rows["year"]) > (np.inf if self.until is None else self.until)
+
+    @cached_property
     def _system(self) -> System:
-        return System(self.model, self.params, [name for name in self.draws if name not in self.draws.attrs["noise"]])
+        """The model with a free value for each column of `futures`."""
+        return System(self.model, self.params, list(self.best.index))
 
     @cached_property
     def _outputs(self) -> list[str]:
-        further = ["on_art", "suppression"] if self.has_ages else []
-        return list(filter(self._system.has, [*BLOCK_INDICATORS, *further]))
+        """The names in `trajectories`."""
+        rows = self.observations
+        observed = set(rows["indicator"])
+        reported = [
+            name
+            for name, one in INDICATORS.items()
+            if (one.core and (one.headline or self.has_ages)) or (one.headline and name in observed)
+        ]
+        own = rows["indicator"][rows["source"] == OWN_SERIES]
+        return list(dict.fromkeys([*filter(self._system.has, reported), *own]))
 
     @cached_property
-    def _parts(self) -> dict[tuple[str, _projection.Part], ca.SX]:
-        return _projection.of_parts(self.model, self.params)
+    def _of_key_populations(self) -> dict[str, Quantity]:
+        """The prevalence of each, but for those whom nobody surveys."""
+        unsurveyed = [name for name, group in KEY_POPULATIONS.items() if group.known_by]
+        found = [Quantity("prevalence", group=name) for name in key_populations(self.model) if name not in unsurveyed]
+        return {quantity.name: quantity for quantity in found}
+
+    @property
+    def _bands(self) -> pd.DataFrame:
+        return self._projected.bands
 
     @cached_property
-    def _projected(self) -> pd.DataFrame:
+    def _projected(self) -> _projection.Projection:
         """Every output, series and part, from one run of the posterior."""
-        outputs: dict[str, Any] = {name: name for name in [*self._outputs, "population", *self.quantities]}
-        outputs |= {_projection.part_name(*key): expression for key, expression in self._parts.items()}
+        expressions = Expressions(self.model, self.params)
+        outputs = {name: name if self._system.has(name) else expressions.of(q) for name, q in self.quantities.items()}
         end = max(self.last_year + _PROJECTED_YEARS, np.ceil(self.observations["year"].max()))
-        draws = self.futures(_BAND_DRAWS_WITH_AGES if self.has_ages else _BAND_DRAWS)
-        return _projection.bands(self.model, self.params, draws, np.arange(self.start, end + 1), outputs)
+        draws = self.futures(self._population.band_draws)
+        return _projection.project(self._system, draws, np.arange(self.start, end + 1), outputs)
+
+    def _latest(self, outputs: list[Output]) -> np.ndarray:
+        """The median of each in the last year."""
+        years = np.arange(self.start, self.last_year + 1)
+        return np.median(_projection.solve(self._system, self.futures(_FEW_DRAWS), years, outputs)[:, -1], axis=0)
+
+    def _without_noise(self, draws: pd.DataFrame) -> pd.DataFrame:
+        """The fitted settings of a series' noise are no part of the model."""
+        return draws.drop(columns=self.draws.attrs["noise"])
 
     def _extend(self, draws: pd.DataFrame, log_change: np.ndarray) -> pd.DataFrame:
+        draws = self._without_noise(draws)
         knots = future_knots(self.last_year)
         if knots[0] not in self.params:
             return draws

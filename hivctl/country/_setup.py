@@ -1,17 +1,40 @@
-"""A model on its way into a country: what is fixed, what is fitted, and how it behaves as its author set it."""
+"""What a country's fit is built from: the fixed and fitted values so far, and the model as its author set it."""
 
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, NamedTuple
 
 import casadi as ca
 import numpy as np
 
 from hivctl.base import InputError
 from hivctl.calibration import priors
-from hivctl.dynamics import Curve, Model, System
+from hivctl.dynamics import Curve, System
+from hivctl.epi import Model
 
 # The share of people who have HIV just after it arrives: too few to deplete anyone.
 _FEW = 1e-9
+# No programme reaches anyone before the first of these years. Its curve takes over in the second.
+ONSET = (1996, 2000)
+# The same for testing at its earliest: the first test for HIV was licensed in 1985.
+FIRST_TESTS = (1984, 1987)
+# Years after the data at which future transmission has a knot.
+FUTURE = (3, 6, 10, 15, 20, 30, 40)
+
+
+class Period(NamedTuple):
+    """The years of a fit. `first_report` is that of the first case report, if any are fitted."""
+
+    start: int
+    last_year: int
+    first_report: float | None = None
+
+
+def onset(first_report: float | None = None) -> tuple[int, int]:
+    """When a programme arrives. Testing is under way before the first case report, which so holds no backlog."""
+    if first_report is None:
+        return ONSET
+    established = int(min(max(first_report - 5, FIRST_TESTS[1]), ONSET[1]))
+    return max(established - (ONSET[1] - ONSET[0]), FIRST_TESTS[0]), established
 
 
 @dataclass
@@ -42,10 +65,9 @@ class Defaults:
     """The model as its author set it, seen just after HIV arrives.
 
     `routes` are the flows by which the uninfected are infected, and `shares` how first infections divide among them.
-    With `by_size`, the first cases are spread in proportion to each group's people, and otherwise equally.
     """
 
-    def __init__(self, system: System, time: float, by_size: bool) -> None:
+    def __init__(self, system: System, time: float) -> None:
         model = system.model
         self.system = system
         self.time = time
@@ -54,11 +76,9 @@ class Defaults:
         self.uninfected = {name: start[name] for name in healthy if start[name] > 0}
         self.size = sum(self.uninfected.values())
         self.routes = [(k, f) for k, f in enumerate(model.flows) if f.infection and f.source in self.uninfected]
-        trace = {flow.target: 1.0 for _, flow in self.routes}
-        if by_size:
-            for target in trace:
-                sources = {str(flow.source) for _, flow in self.routes if flow.target == target}
-                trace[target] = sum(self.uninfected[source] for source in sorted(sources))
+        trace: dict[Any, float] = {}
+        for source, target in dict.fromkeys((str(flow.source), flow.target) for _, flow in self.routes):
+            trace[target] = trace.get(target, 0.0) + self.uninfected[source]
         if not self.routes or not (rates := self.infections(trace, 1)).sum() > 0:
             raise InputError(
                 f"Nobody is infected in model {model.name!r} at its default values. "

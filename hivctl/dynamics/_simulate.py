@@ -179,7 +179,9 @@ def ensemble(
     grid, values = solve_draws(
         model, draws, until, outputs, params, start=start, times=times, tolerance=tolerance, workers=workers
     )
-    if both := [name for name in draw_table(draws) if name in as_params(params)]:
+    # A knot that only repeats another until it is drawn, as future transmission does, has no value to overrule.
+    given = [name for name, value in as_params(params).items() if not (isinstance(value, Curve) and value.names)]
+    if both := [name for name in draw_table(draws) if name in given]:
         warn(f"The value in params is not used for {', '.join(both)}: the draws give others. Drop either.")
     count = len(next(iter(values.values())))
     variables = {name: (("draw", "time"), value, {"long_name": model.label(name)}) for name, value in values.items()}

@@ -1,10 +1,11 @@
 """The indicators of an epidemic and of its programmes. To add one, add its declaration to `INDICATORS`."""
 
-from collections.abc import Callable
+import re
+from collections.abc import Callable, Iterable
 from dataclasses import KW_ONLY, dataclass
 from typing import TYPE_CHECKING, Literal, NamedTuple
 
-from hivctl.epi._strata import ALL, CHILDREN, group_label
+from hivctl.epi._strata import ALL, CHILDREN, KEY_POPULATIONS, group_label
 
 if TYPE_CHECKING:
     import casadi as ca
@@ -62,9 +63,13 @@ class Indicator:
             Without one, only a model with an output of this name has the indicator.
         errors: Its error model. Without one it is read, and never fitted.
         headline: Whether a model without ages is fitted to its series for all adults.
+        core: Whether a fit reports it even where there are no figures of it.
+        by_stratum: Whether a fit reports it for each sex, age and key population.
+        of_key_populations: Whether key populations' figures of it are even enough to be fitted.
         prime_ages: Whether it is published for ages 15-49, and not for all adults.
         sex: The sex that it is for by definition.
         of_care: Whether it measures testing or treatment, of which a model has none before they began.
+        of_diagnoses: Whether it comes from case reports, which show when testing began.
         of_size: Whether it grows with the epidemic, so that two sources which disagree on that cannot be mixed.
         secondary: Whether a fit can miss it, and still have the size of the epidemic and of its treatment right.
         implied_by: The indicator beside which it says nothing new.
@@ -80,9 +85,13 @@ class Indicator:
     errors: Errors | None = None
     _: KW_ONLY
     headline: bool = True
+    core: bool = False
+    by_stratum: bool = False
+    of_key_populations: bool = False
     prime_ages: bool = False
     sex: str = ""
     of_care: bool = False
+    of_diagnoses: bool = False
     of_size: bool = False
     secondary: bool = False
     implied_by: str = ""
@@ -96,6 +105,10 @@ class Indicator:
     @property
     def is_share(self) -> bool:
         return self.unit.kind == "share"
+
+    @property
+    def is_register(self) -> bool:
+        return bool(self.errors and self.errors.register)
 
 
 def percent(of: str = "") -> Unit:
@@ -128,6 +141,9 @@ _DECLARED = (
         Errors("log", 0.08, 0.04),
         prime_ages=True,
         of_size=True,
+        core=True,
+        by_stratum=True,
+        of_key_populations=True,
     ),
     Indicator(
         "incidence",
@@ -137,6 +153,9 @@ _DECLARED = (
         lambda people: people.ratio(people["new_infections"], people.count("uninfected")),
         Errors("log", 0.2, 0.1),
         prime_ages=True,
+        core=True,
+        by_stratum=True,
+        of_key_populations=True,
     ),
     Indicator(
         "art_coverage",
@@ -154,6 +173,7 @@ _DECLARED = (
         implied_by="on_art",
         per="plhiv",
         in_children=0.8,
+        core=True,
     ),
     Indicator(
         "know_status",
@@ -167,6 +187,7 @@ _DECLARED = (
         of_care=True,
         per="plhiv",
         in_children=0.85,
+        core=True,
     ),
     Indicator(
         "plhiv",
@@ -185,6 +206,8 @@ _DECLARED = (
         of_size=True,
         implied_by="prevalence",
         in_children=1.0,
+        core=True,
+        by_stratum=True,
     ),
     Indicator(
         "new_infections",
@@ -200,6 +223,8 @@ _DECLARED = (
         of_size=True,
         implied_by="incidence",
         in_children=3.0,
+        core=True,
+        by_stratum=True,
     ),
     Indicator(
         "aids_deaths",
@@ -210,6 +235,8 @@ _DECLARED = (
         Errors("log", 0.2, 0.1),
         of_size=True,
         in_children=3.0,
+        core=True,
+        by_stratum=True,
     ),
     Indicator(
         "on_art",
@@ -222,6 +249,8 @@ _DECLARED = (
         of_care=True,
         of_size=True,
         in_children=0.8,
+        core=True,
+        by_stratum=True,
     ),
     Indicator(
         "suppression",
@@ -238,6 +267,7 @@ _DECLARED = (
         secondary=True,
         per="plhiv",
         in_children=0.9,
+        core=True,
     ),
     Indicator(
         "women_share",
@@ -274,6 +304,7 @@ _DECLARED = (
         ),
         lambda people: people.diagnoses(),
         Errors("log", 0.12, 0.12, correlation=0.6, register=True),
+        of_diagnoses=True,
         in_children=0.5,
     ),
     Indicator(
@@ -287,6 +318,7 @@ _DECLARED = (
         ),
         lambda people: people.ratio(people.diagnoses(late=True), people["new_diagnoses"]),
         Errors("probit", 0.15, 0.15, correlation=0.6),
+        of_diagnoses=True,
         per="plhiv",
         in_children=1.0,
     ),
@@ -303,6 +335,7 @@ _DECLARED = (
         headline=False,
         sex="female",
         secondary=True,
+        core=True,
     ),
     Indicator(
         "pmtct_receiving",
@@ -314,15 +347,19 @@ _DECLARED = (
         sex="female",
         of_care=True,
         secondary=True,
+        core=True,
     ),
     Indicator(
         "pmtct_coverage",
         "PMTCT coverage",
         percent("mothers with HIV"),
         Headings(_GIVEN_PMTCT, words=rf"{_OF_PMTCT}|\b(receiv\w+|coverage|couverture|cobertura)\b"),
+        errors=Errors("probit", 0.25, 0.25),
         headline=False,
         sex="female",
         of_care=True,
+        secondary=True,
+        implied_by="pmtct_receiving",
     ),
     Indicator(
         "population",
@@ -331,6 +368,9 @@ _DECLARED = (
         Headings(r"\bpopula[ct]\w*|\bpoblacion\b|\bpop\b", strict=False, rank=7),
         lambda people: people.count(),
         Errors("log", 0.25, 0.2),
+        core=True,
+        by_stratum=True,
+        of_key_populations=True,
     ),
     Indicator(
         "on_prep",
@@ -398,9 +438,21 @@ class Quantity(NamedTuple):
     ages: str = ""
     group: str = ALL
 
+    @classmethod
+    def named(cls, name: str, groups: Iterable[str] = ()) -> "Quantity":
+        """The inverse of `name`, given a model's `groups`. Any other name is a measure of its own."""
+        ages = r"all_ages|\d+to\d+|\d+plus"
+        choices = "|".join(map(re.escape, [*KEY_POPULATIONS, *groups]))
+        match = re.fullmatch(rf"({'|'.join(INDICATORS)})(?:_(female|male))?(?:_({ages}))?(?:_({choices}))?", name)
+        if not match:
+            return cls(name)
+        years = (match[3] or "").removesuffix("_ages").replace("to", "-").replace("plus", "+")
+        return cls(match[1], match[2] or ALL, years, match[4] or ALL)
+
     @property
     def indicator(self) -> Indicator:
-        return INDICATORS[self.measure]
+        """Its declaration. A model's own output has none, and is shown as it stands."""
+        return INDICATORS.get(self.measure) or Indicator(self.measure, self.measure, Unit("rate", ""), Headings(""))
 
     @property
     def is_headline(self) -> bool:

@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING
 
 import casadi as ca
 
-from hivctl.dynamics import Flow, Params, age_band
+from hivctl.dynamics import Flow, Params, age_band, parameters_in
 from hivctl.epi._indicators import INDICATORS
 from hivctl.epi._roles import total_rate
 from hivctl.epi._strata import ADULTS, age_span
@@ -28,9 +28,11 @@ class People:
     ) -> None:
         self.model = model
         self.labels = dict(labels or {})
-        if "age" not in self.labels and (children := children_with_hiv(model)):
+        children = children_with_hiv(model)
+        if children and "age" not in self.labels:
             young = {model.compartments[name].labels["age"] for name in children}
             self.labels["age"] = [band for band in model.dimensions["age"] if band not in young]
+        self._children = set(children) & set(model.select(**self.labels)) if children else set()
         self._params = params
         self._free = free
         self._found: dict[str, ca.SX] = {}
@@ -59,6 +61,8 @@ class People:
     def count(self, role: str = "") -> ca.SX:
         """Everyone, or those with a role, such as "infected" or "on_art"."""
         if not role:
+            if self._children:
+                raise LookupError("uninfected children")
             return self.model.total(**self.labels) if self.labels else self.model.N
         self._require(role)
         return self.model.total(role=role, **self.labels)
@@ -85,14 +89,17 @@ class People:
     def diagnoses(self, *, late: bool = False) -> ca.SX:
         """Every way of coming to know one's status, be it a test or falling ill. A `late` one is with AIDS."""
         model = self.model
-        aware = set(model.select(role="diagnosed")) if model.roles.diagnosed else set()
-        flows = [
-            flow
-            for flow in model.flows
-            if flow.source and flow.source not in aware and (flow.target in aware or flow.kind == "diagnosis")
-        ]
+        roles = model.roles
+        if roles.diagnosed:
+            self._require("diagnosed")
+            aware = set(model.select(role="diagnosed"))
+            flows = [flow for flow in model.flows if flow.source not in (None, *aware) and flow.target in aware]
+        else:
+            rates = {*roles.diagnosis, roles.levers.get("testing")}
+            moves = [f for f in model.flows if f.source and f.target and model.compartments[f.source].infected]
+            flows = [f for f in moves if f.kind == "diagnosis" or rates & {*parameters_in(model, f.rate)}]
         if late:
-            flows = [flow for flow in flows if {flow.source, flow.target} & {*model.roles.aids}]
+            flows = [flow for flow in flows if {flow.source, flow.target} & {*roles.aids}]
         if not flows:
             raise LookupError("diagnosis")
         return self._sum(flows)
@@ -105,6 +112,8 @@ class People:
     def _require(self, role: str) -> None:
         declared = role in ("infected", "uninfected") or getattr(self.model.roles, role)
         if not (declared and self.model.select(role="infected")):
+            raise LookupError(role)
+        if self._children and role != "infected" and not self._children & {*getattr(self.model.roles, role, ())}:
             raise LookupError(role)
 
     def _sum(self, flows: Iterable[Flow]) -> ca.SX:

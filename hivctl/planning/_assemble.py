@@ -100,6 +100,8 @@ def _fit_checks(fit: CountryFit) -> list[Check]:
     return [
         Check("the fit converged", float(not fit.converged), 0, unsettled),
         Check("the fit follows its data", float(not fit.follows_data), 0, astray),
+        Check("the fit keeps near its priors", float(len(fit.conflicts)), 0, " ".join(fit.conflicts)),
+        Check("the groups at most risk have data", float(bool(fit.unknown_groups)), 0, fit.unknown_groups),
     ]
 
 

@@ -3,7 +3,8 @@
 import pandas as pd
 
 from hivctl.base import interval, rounded, span
-from hivctl.country import INDICATORS, Comparison, CountryFit, Quantity, acting_parameters
+from hivctl.country import Comparison, CountryFit, acting_parameters
+from hivctl.epi import ALL, CHILDREN, INDICATORS, Quantity
 from hivctl.report._fit import posterior_table
 from hivctl.report._page import Page, drawn_once
 
@@ -20,8 +21,10 @@ _LIMITS_OF_A_BLOCK = (
     "The intervals cover the fitted rates and the future of transmission. They do not cover the model's structure "
     "or its assumed values, such as the size of a high-risk group. No past use of PrEP is modelled.",
 )
+_WITHOUT_CHILDREN = (
+    "Children are not modelled. Where a published figure includes them, their share is estimated and allowed for."
+)
 _LIMITS_WITH_AGES = (
-    "Children are not modelled. Where a published figure includes them, their share is estimated and allowed for.",
     "The intervals cover the fitted rates, the assumed values that have ranges, and the future of transmission. "
     "They do not cover the model's structure, or the values listed below as fixed.",
 )
@@ -35,15 +38,13 @@ _LIMITS = (
 def fit_page(fit: CountryFit) -> Page:
     """The report of a fit alone."""
     page = Page(f"HIV in {fit.name}", subtitle(fit))
-    if not fit.converged:
-        page.alert("Do not rely on this result", fit.warnings[:1])
-    elif not fit.follows_data:
-        page.alert("Do not rely on this result", ["The model does not follow the data. Try another, or check them."])
+    page.alert("Do not rely on this result", fit.problems)
     page.section(f"The epidemic in {fit.last_year}")
     latest = fit.trajectories[fit.trajectories["year"] == fit.last_year].set_index("output")
     shown = [name for name in _CARDS if name in latest.index]
     page.cards(_card(fit, name, latest.loc[name]) for name in shown)
-    page.alert("Read with care", fit.warnings, severe=False)
+    cautions = [*(note for note in fit.warnings if note not in fit.problems), *filter(None, [fit.unknown_groups])]
+    page.alert("Read with care", cautions, severe=False)
     describe_fit(page, fit)
     describe_assumptions(page, fit)
     return page
@@ -68,15 +69,25 @@ def subtitle(fit: CountryFit) -> str:
 def describe_fit(page: Page, fit: CountryFit) -> None:
     """The fit against its data, reproduction numbers and convergence."""
     observed = list(fit.observations["indicator"].unique())
+    if len(fit.infections):
+        _describe_infections(page, fit)
     page.section("Fit to the data")
     page.figures(
         (fit.plot(name) for name in observed if not fit.quantities[name].is_part),
         "The model against the published figures. Vertical strokes are published bounds, where there are any. "
         "Right of the dotted line, programmes stay as they are and transmission is free to drift.",
     )
+    of_groups = [name for name, quantity in fit.quantities.items() if quantity.group != ALL]
+    of_parts = dict.fromkeys([*of_groups, *(name for name in observed if fit.quantities[name].is_part)])
     if len(fit.groups):
-        _describe_groups(page, fit, [name for name in observed if fit.quantities[name].is_part])
+        _describe_groups(page, fit)
+    if of_parts:
+        page.figures(map(fit.plot, of_parts), "The model against any data for each of these people.")
+    if len(fit.groups):
+        page.alert("What rests on assumptions alone", fit.priors_alone, severe=False)
     page.table(_agreement_table(fit), "How far the median lies from the data that it was fitted to.")
+    if len(fit.not_fitted):
+        page.table(_not_fitted_table(fit), "Figures that were read and not fitted", folded=True)
     if len(fit.forecast):
         page.subsection(f"Forecast of the years after {fit.until:g}")
         page.table(
@@ -99,7 +110,10 @@ def describe_fit(page: Page, fit: CountryFit) -> None:
 def describe_assumptions(page: Page, fit: CountryFit, further_limits: tuple[str, ...] = ()) -> None:
     """Limits, sources of data, and the values that were not fitted."""
     page.section("Limits and sources")
-    page.bullets([*further_limits, *(_LIMITS_WITH_AGES if fit.has_ages else _LIMITS_OF_A_BLOCK), *_LIMITS])
+    limits = list(_LIMITS_WITH_AGES if fit.has_ages else _LIMITS_OF_A_BLOCK)
+    if fit.has_ages and not (fit.groups["age"] == CHILDREN).any():
+        limits.insert(0, _WITHOUT_CHILDREN)
+    page.bullets([*further_limits, *limits, *_LIMITS])
     page.table(pd.DataFrame(fit.sources.items(), columns=["Series", "Came from"]))
     acting = acting_parameters(fit.model, fit.params) if fit.has_ages else fit.model.parameters
     fixed = [
@@ -125,38 +139,58 @@ def forecast_table(fit: CountryFit) -> pd.DataFrame:
 
 def _card(fit: CountryFit, name: str, row: pd.Series) -> tuple[str, str, str]:
     kind = INDICATORS[name]
-    median, lower, upper = kind.factor * row[["median", "lower", "upper"]]
+    median, lower, upper = kind.unit.factor * row[["median", "lower", "upper"]]
     ages = f", ages {fit.ages_of(name)}" if fit.has_ages else ""
-    return rounded(median), f"{kind.label}{ages}, {kind.unit}", f"95% interval {span(lower, upper)}"
+    return rounded(median), f"{kind.label}{ages}, {kind.unit.shown}", f"95% interval {span(lower, upper)}"
 
 
-def _describe_groups(page: Page, fit: CountryFit, observed: list[str]) -> None:
+def _describe_infections(page: Page, fit: CountryFit) -> None:
+    page.section("Who is being infected")
+    page.figures([fit.plot_infections(titles=False, letters=False)], "Median shares of each year's new infections.")
+    latest = fit.infections[fit.infections["year"] == fit.last_year]
+    for by, rows in latest.groupby("by", sort=False):
+        whose = "adults' " if by == "group" else ""
+        table = {
+            str(by).capitalize(): [people[:1].upper() + people[1:] for people in rows["people"]],
+            "New infections": rows["infections"].map(rounded),
+            "Share, %": [interval(*shares) for shares in 100 * rows[["share", "lower", "upper"]].to_numpy()],
+        }
+        page.table(pd.DataFrame(table), f"Shares of {whose}new infections in {fit.last_year}, with 95% intervals.")
+
+
+def _describe_groups(page: Page, fit: CountryFit) -> None:
     page.subsection("By sex, age and key population")
     latest = fit.groups[(fit.groups["year"] == fit.last_year) & fit.groups["output"].isin(_BY_GROUP)]
     table: dict[str, dict[str, str]] = {}
     for row in latest.itertuples():
         people = Quantity(row.output, row.sex, row.age, row.group).people.capitalize()
-        values = INDICATORS[row.output].factor * pd.Series([row.median, row.lower, row.upper])
+        people = "All ages" if row.age == ALL else people
+        values = INDICATORS[row.output].unit.factor * pd.Series([row.median, row.lower, row.upper])
         cell = rounded(row.median) if row.output == "population" else interval(*values)
         table.setdefault(people, {})[_BY_GROUP[row.output]] = cell
-    shown = pd.DataFrame.from_dict(table, orient="index").reindex(columns=list(_BY_GROUP.values()))
+    shown = pd.DataFrame.from_dict(table, orient="index").reindex(columns=list(_BY_GROUP.values())).fillna("")
     page.table(
         shown.rename_axis("Who").reset_index(), f"The model's estimates for {fit.last_year}, with 95% intervals."
     )
-    if observed:
-        page.figures((fit.plot(name) for name in observed), "The model against the data for each of these people.")
-    page.alert("What rests on assumptions alone", fit.priors_alone, severe=False)
 
 
 def _agreement_table(fit: CountryFit) -> pd.DataFrame:
     rows = []
     for name, row in fit.agreement.iterrows():
         quantity = fit.quantities[str(name)]
-        kind = INDICATORS[quantity.measure]
+        unit = quantity.indicator.unit
         rows.append(
-            (quantity.label, int(row.figures), f"{row.rmse_of_peak:.1%}", row.mean_miss * kind.factor, kind.unit)
+            (quantity.label, int(row.figures), f"{row.rmse_of_peak:.1%}", row.mean_miss * unit.factor, unit.shown)
         )
     return pd.DataFrame(rows, columns=["Series", "Points", "RMSE, of the peak", "Mean miss", "Unit"])
+
+
+def _not_fitted_table(fit: CountryFit) -> pd.DataFrame:
+    rows = []
+    for row in fit.not_fitted.sort_values("wholly", ascending=False, kind="stable").itertuples():
+        years = "-".join(f"{year:g}" for year in dict.fromkeys([row.first_year, row.last_year]))
+        rows.append((row.series, "all" if row.wholly else f"{row.figures}", years, row.reason, row.source))
+    return pd.DataFrame(rows, columns=["Series", "Figures", "Years", "Because", "Came from"])
 
 
 def _describe_convergence(page: Page, fit: CountryFit) -> None:

@@ -3,7 +3,7 @@ import pandas as pd
 import pytest
 
 import hivctl as hc
-from hivctl.country._evidence import to_series
+from hivctl.country._errors import to_series
 from hivctl.readers import Sources
 
 
@@ -81,6 +81,7 @@ def test_a_model_that_cannot_follow_the_data_says_so():
     # Its ART fails at 0.72 a year, so coverage cannot rise to Kenya's.
     fit = hc.fit_country("Kenya", "dual-protection", seed=1, max_steps=300)
     assert any("does not follow art_coverage" in line for line in fit.warnings)
+    assert not fit.trusted
 
 
 def test_comparison_prefers_the_model_that_can_make_the_data(tmp_path):

@@ -9,8 +9,9 @@ from scipy import special
 
 import hivctl as hc
 from hivctl.country import Quantity, choose_model
-from hivctl.country._place import place
-from hivctl.country._rows import usable_rows
+from hivctl.country._adapt import adapt
+from hivctl.country._observations import Selection
+from hivctl.country._setup import Period
 from hivctl.readers import Sources
 
 KENYA = Sources().country("Kenya")
@@ -83,20 +84,20 @@ def test_untreated_survival_is_near_spectrums(age, years):
 
 
 def test_a_figure_for_all_ages_is_the_adults_with_children():
-    rows = usable_rows(KENYA, NATIONAL)
+    rows = Selection(KENYA, NATIONAL).rows
     assert set(rows["indicator"][rows["measure"] == "on_art"]) == {"on_art_all_ages"}
-    setup = place(NATIONAL, KENYA, 1990, 2024, {}, {}, [Quantity("plhiv", ages="all")])
+    setup = adapt(NATIONAL, KENYA, Period(1990, 2024), {}, {}, [Quantity("plhiv", ages="all")])
     assert "children_factor" in setup.priors
 
 
 def test_a_count_is_not_fitted_beside_its_own_rate(tmp_path):
     data = with_file(tmp_path, yearly("prevalence", [5.0] * 12) + yearly("people living with HIV", [1e6] * 12))
-    assert set(usable_rows(data, NATIONAL)["indicator"]) == {"prevalence"}
+    assert set(Selection(data, NATIONAL).rows["indicator"]) == {"prevalence"}
 
 
 def test_five_year_bands_are_joined_into_the_models(tmp_path):
     parts = [(2010, "people living with HIV", "female", age, n) for age, n in (("15-19", 30_000), ("20-24", 70_000))]
-    rows = usable_rows(with_file(tmp_path, yearly("prevalence", [5.0] * 12) + parts), NATIONAL)
+    rows = Selection(with_file(tmp_path, yearly("prevalence", [5.0] * 12) + parts), NATIONAL).rows
     assert rows["value"][rows["indicator"] == "plhiv_female_15to24"].tolist() == [100_000]
 
 
@@ -148,7 +149,7 @@ def by_age(m):
 
 
 def run_in_kenya(model):
-    setup = place(model, KENYA, 1990, 2024, {}, {})
+    setup = adapt(model, KENYA, Period(1990, 2024), {}, {})
     names = [name for key in setup.priors for name in ([key] if isinstance(key, str) else key)]
     params = setup.params | {name: 0.3 if "transmission" in name else 0.05 for name in names}
     outputs = ["N", "prevalence", "aids_deaths", "on_art"]

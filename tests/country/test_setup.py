@@ -5,7 +5,8 @@ import numpy as np
 import pytest
 
 import hivctl as hc
-from hivctl.country._place import place
+from hivctl.country._adapt import adapt
+from hivctl.country._setup import Period
 from hivctl.readers import Sources
 
 KENYA = Sources().country("Kenya")
@@ -13,7 +14,7 @@ BLOCKS = [name for name in hc.models.names() if name != "national"]
 
 
 def placed(model, **values):
-    setup = place(model, KENYA, 1990, 2024, {}, {})
+    setup = adapt(model, KENYA, Period(1990, 2024), {}, {})
     names = [name for key in setup.priors for name in ([key] if isinstance(key, str) else key)]
     return setup.model, setup.params | {name: 0.3 if "transmission" in name else 0.05 for name in names} | values
 
@@ -72,13 +73,13 @@ def test_inflows_follow_the_population_without_being_declared():
     table = hc.simulate(model, params=params, start=1990, times=years, outputs=["N"]).table
     np.testing.assert_allclose(table["N"], KENYA.population(years), rtol=1e-7)
     assert not m.roles.recruitment
-    assert place(m, KENYA, 1990, 2024, {"share": 0.2}, {}).model.roles.recruitment
-    assert not place(m, KENYA, 1990, 2024, {"inflow": 5e5}, {}).model.roles.recruitment
+    assert adapt(m, KENYA, Period(1990, 2024), {"share": 0.2}, {}).model.roles.recruitment
+    assert not adapt(m, KENYA, Period(1990, 2024), {"inflow": 5e5}, {}).model.roles.recruitment
 
 
 def test_the_users_values_and_priors_take_precedence():
     prior = hc.priors.Uniform(0.01, 0.05)
-    setup = place(hc.models.get("cascade"), KENYA, 1990, 2024, {"progression": 0.2}, {"mu": prior})
+    setup = adapt(hc.models.get("cascade"), KENYA, Period(1990, 2024), {"progression": 0.2}, {"mu": prior})
     assert setup.params["progression"] == 0.2
     assert "progression" not in setup.priors
     assert setup.priors["mu"] is prior

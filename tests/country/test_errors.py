@@ -7,7 +7,8 @@ from scipy import stats
 
 import hivctl as hc
 from hivctl.calibration._likelihood import likelihood
-from hivctl.country._roughness import scatter, without_unreported
+from hivctl.country._errors import scatter
+from hivctl.country._observations import without_unreported
 
 
 def rows(values, measure="on_art", resolution=0.0):
