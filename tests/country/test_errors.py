@@ -1,4 +1,4 @@
-"""Jumps and unreported years in a series."""
+"""Jumps and unreported years in a series, and the scatter of key populations' reports."""
 
 import numpy as np
 import pandas as pd
@@ -7,8 +7,11 @@ from scipy import stats
 
 import hivctl as hc
 from hivctl.calibration._likelihood import likelihood
-from hivctl.country._errors import scatter
-from hivctl.country._observations import without_unreported
+from hivctl.country._errors import scatter, to_series
+from hivctl.country._observations import Selection, without_unreported
+from hivctl.readers import Sources
+
+NATIONAL = hc.models.get("national")
 
 
 def rows(values, measure="on_art", resolution=0.0):
@@ -49,3 +52,27 @@ def test_scatter_adds_to_the_diagonal_of_the_covariance():
     covariance = 0.25 * 0.9 ** np.abs(times[:, None] - times) + np.diag(own**2)
     expected = stats.multivariate_normal(model, covariance).logpdf(values)
     assert likelihood(series)(model[:, None], {})[0][0] == pytest.approx(expected)
+
+
+def reports(values, **columns):
+    """The standard deviations given to yearly reports of a key population's prevalence."""
+    years = 2011 + np.arange(len(values))
+    table = pd.DataFrame({"country": "Peru", "year": years, "group": "MSM", "prevalence (%)": values, **columns})
+    (series,) = to_series(Selection(Sources(table).country("Peru"), NATIONAL).rows)
+    assert series.noise.correlation == 0
+    return series.noise.sd
+
+
+def test_reports_on_a_key_population_are_allowed_their_scatter():
+    scattered = np.array([12.4, 3.0, 15.2, 5.1, 16.4, 4.2, 12.2, 3.0])
+    probits = stats.norm.ppf(scattered / 100)
+    assert (abs(probits - probits.mean()) < 1.96 * reports(scattered)).all()
+    assert reports([12.0, 12.3, 12.1, 12.4, 12.2, 12.0, 12.5, 12.3]).max() < 0.6 * reports(scattered).min()
+
+
+def test_a_report_with_its_own_bounds_counts_for_more():
+    assert reports([12.0], lower=11.0, upper=13.0) < 0.5 * reports([12.0])
+
+
+def test_no_number_of_reports_removes_their_shared_error():
+    assert reports(np.linspace(12, 12.5, 12)).min() / np.sqrt(12) > 0.065
