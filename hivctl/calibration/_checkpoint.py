@@ -10,28 +10,24 @@ from typing import Any
 
 import numpy as np
 
-from hivctl.base import Format, InputError, write_file
+from hivctl.base import Format, InputError, unchanged, write_file
+from hivctl.calibration._emulator import Network
 from hivctl.calibration._posterior import FitProblem
 from hivctl.calibration._storage import encode_problem
 from hivctl.calibration._transport import TransportMap
 
 _empty = partial(np.empty, 0)
-_TRANSPORT = [f"transport_{name}" for name in TransportMap._fields]
+# The fields of a state that are tuples of arrays. A file holds each array by itself.
+_TUPLES: dict[str, Any] = {"transport": TransportMap, "network": Network}
 
 
-def _with_even_steps(content: dict[str, Any]) -> dict[str, Any]:
-    """Format 1 gave every cell the same steps, and solved every proposal twice."""
-    return content | {"state": content["state"] | dict.fromkeys(["cell_steps", "floors", "cell_weights"], _empty())}
+def _with_emulator(content: dict[str, Any]) -> dict[str, Any]:
+    """Format 2 had no emulator, and held the transport map under another name. What a file lacks starts empty."""
+    renamed = {name.replace("bend_", "transport_"): value for name, value in content["state"].items()}
+    return content | {"state": _arrays(State(0)) | renamed}
 
 
-def _with_transport(content: dict[str, Any]) -> dict[str, Any]:
-    """Format 2 held the transport map under another name, and format 1 had none."""
-    state = content["state"]
-    renamed = {name: state.get(name.replace("transport", "bend"), _empty()) for name in _TRANSPORT}
-    return content | {"state": state | renamed}
-
-
-_FORMAT = Format("The checkpoint", _with_even_steps, _with_transport)
+_FORMAT = Format("The checkpoint", unchanged, _with_emulator)
 
 
 @dataclass
@@ -45,7 +41,7 @@ class State:
     steps: int = 0  # In this attempt.
     discarded: int = 0  # Steps of earlier attempts.
     thin: int = 1
-    tries: int = 0  # Proposals a walker in each independence move; 0 during warm-up.
+    tries: int = 0  # Proposals a walker in each move; 0 during warm-up.
     next_check: int = 0
     done: bool = False
     floor: int = 0
@@ -66,11 +62,26 @@ class State:
     pool_points: np.ndarray = field(default_factory=_empty)
     pool_density: np.ndarray = field(default_factory=_empty)
     pool_weights: np.ndarray = field(default_factory=_empty)
+    network: Network = field(default_factory=Network)
+    training_points: np.ndarray = field(default_factory=_empty)  # As offsets from the peak.
+    training_targets: np.ndarray = field(default_factory=_empty)
+    training_density: np.ndarray = field(default_factory=_empty)
+    metric: np.ndarray = field(default_factory=_empty)  # With the next three, the tuning of Hamiltonian moves.
+    leapfrog_step: float = 0.2
+    path: float = 1.0
+    longest_path: float = 1.5
     archive: np.ndarray = field(default_factory=_empty)
     walkers: np.ndarray = field(default_factory=_empty)
     chain: np.ndarray = field(default_factory=_empty)
     log_density: np.ndarray = field(default_factory=_empty)
     diagnostics: np.ndarray = field(default_factory=_empty)
+
+
+def _arrays(state: State) -> dict[str, Any]:
+    arrays = dict(vars(state))
+    for key in _TUPLES:
+        arrays |= {f"{key}_{name}": array for name, array in arrays.pop(key)._asdict().items()}
+    return arrays
 
 
 class Checkpoint:
@@ -83,10 +94,8 @@ class Checkpoint:
 
     def write(self, state: State) -> None:
         header = json.dumps(_FORMAT.stamp({"marks": self._digests}))
-        arrays = dict(vars(state))
-        arrays |= zip(_TRANSPORT, arrays.pop("transport"), strict=True)
         with write_file(self.path) as scratch, scratch.open("wb") as handle:
-            np.savez(handle, header=header, **arrays)
+            np.savez(handle, header=header, **_arrays(state))
 
     def read(self, seed: int | None) -> State | None:
         """None if there is no file yet. Without a seed, that of the file is taken."""
@@ -99,7 +108,8 @@ class Checkpoint:
             content = _FORMAT.upgrade(header | {"state": stored}, f"The checkpoint {self.path}")
             digests = content["marks"]
             changed = [key for key in self._digests | {"moves": ""} if digests.get(key) != self._digests.get(key)]
-            arrays = content["state"] | {"transport": TransportMap(*(content["state"][name] for name in _TRANSPORT))}
+            arrays = content["state"]
+            arrays |= {key: kind(*(arrays[f"{key}_{name}"] for name in kind._fields)) for key, kind in _TUPLES.items()}
             state = State(**{name: arrays[name] for name in vars(State(0))})
         except InputError:
             raise

@@ -326,12 +326,9 @@ def fit(
         >>> result = hc.fit(hc.models.get("cascade"), survey, {"beta": hc.priors.LogNormal(-1, 0.5)}, seed=1)
         >>> result.summary()
     """
-    from hivctl.calibration._sampler import (
-        LEAST_STEPS,
-        Sampler,
-        checked_moves,
-        least_walkers,
-    )  # emcee is slow to import.
+    # emcee is slow to import.
+    from hivctl.calibration._moves import checked_moves, least_walkers
+    from hivctl.calibration._sampler import LEAST_STEPS, Sampler
 
     problem = FitProblem.of(model, series, priors, params, start)
     moves = () if moves is None else checked_moves(moves)

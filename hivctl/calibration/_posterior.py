@@ -118,6 +118,11 @@ class Space:
         total = terms.sum(axis=0)
         return np.where(np.isfinite(total), total, -np.inf)
 
+    def log_prior_at(self, points: np.ndarray) -> np.ndarray:
+        """The same, from coordinates as (set, name)."""
+        with np.errstate(all="ignore"):
+            return self.log_prior(points.T, self.constrain(points.T))
+
     def _scaled(self, x: np.ndarray) -> np.ndarray:
         scaled = x.copy()
         with np.errstate(divide="ignore", invalid="ignore"):

@@ -1,12 +1,14 @@
 """Each move, with a proposal that is deliberately wrong, must still give the distribution that it is set."""
 
+from types import SimpleNamespace
+
 import emcee
 import numpy as np
 import pytest
 from scipy import stats
 
 from hivctl.calibration._mixture import ImportanceSample, Mixture
-from hivctl.calibration._sampler import DifferentialMove, Ensemble, IndependenceMove
+from hivctl.calibration._moves import DifferentialMove, Ensemble, HamiltonianMove, IndependenceMove, ModeJump
 
 SHAPE = np.array([[1.0, 0.8], [0.8, 1.0]])
 
@@ -36,14 +38,21 @@ TARGETS = {
     half_plane: lambda x, y: [stats.halfnorm.cdf(x), stats.norm.cdf(y)],
 }
 WRONG = Mixture(np.array([0.7, 0.3]), np.array([[-1.0, 0.0], [2.0, 1.0]]), np.array([4 * np.eye(2), 3 * SHAPE]))
+WRONG_EMULATOR = SimpleNamespace(
+    log_density=lambda z: -((z - 0.5) ** 2).sum(axis=1) / 8, gradient=lambda z: (0.5 - z) / 4
+)
 MOVES = {
     "independence": lambda: IndependenceMove(WRONG, tries=3, batch=20_000),
     "differential": lambda: DifferentialMove(WRONG.draw(500, np.random.default_rng(0))),
+    "hamiltonian": lambda: HamiltonianMove(WRONG_EMULATOR, np.array([[1.5, 0], [0.3, 1]]), step=0.5, path=1.5),
+    "jump": lambda: [ModeJump(WRONG), MOVES["differential"]()],
 }
 
 
 @pytest.mark.parametrize("target", TARGETS)
-@pytest.mark.parametrize(("move", "steps"), [("independence", 100), ("differential", 1000)])
+@pytest.mark.parametrize(
+    ("move", "steps"), [("independence", 100), ("differential", 1000), ("hamiltonian", 300), ("jump", 1200)]
+)
 def test_a_move_reaches_a_known_distribution(move, steps, target):
     rng = np.random.default_rng(1)
     chain, density = Ensemble(3000, 2, target, MOVES[move]()).walk(rng.uniform(0, 1, (3000, 2)), 1, steps, rng)
