@@ -83,7 +83,11 @@ Objective = Annotated[
 ]
 Threshold = Annotated[
     float | None,
-    typer.Option("--willingness-to-pay", metavar="USD", help="The threshold: what a DALY is worth. [default: 500]"),
+    typer.Option(
+        "--willingness-to-pay",
+        metavar="USD",
+        help="The threshold: what a DALY is worth. [default: 500, or outside Africa by income]",
+    ),
 ]
 Risk = Annotated[
     str | None, typer.Option(metavar="NAME", help="Plan for the mean, the worst tail (cvar) or the best_fit.")

@@ -176,7 +176,7 @@ class Accounts:
             return replace(self.health_goal(budget), targets=targets)
         aims = {
             "cost": self.all_spending,
-            "net_benefit": settings.willingness_to_pay * integral(key("dalys")) + self.all_spending,
+            "net_benefit": settings.threshold * integral(key("dalys")) + self.all_spending,
             "effort": integral(key("effort")),
         }
         return Goal(aims[settings.objective], budget, targets=targets, least_cost=settings.objective == "cost")

@@ -1,22 +1,22 @@
 """The programmes that a model has unless the user gives others, starting from the country's reported volumes."""
 
 import tomllib
-from typing import Any, NamedTuple
+from typing import Any
 
 from hivctl.base import InputError
 from hivctl.country import PREP_YEARS_PER_RECIPIENT
 from hivctl.epi import Model
 from hivctl.planning._levers import lever_rows
+from hivctl.planning._local import is_reported, latest_reported, local_prices, nation_of
 from hivctl.planning._programme import Programme, mechanism_of
-from hivctl.readers import CountryData, Sources, builtin_text
+from hivctl.readers import CountryData, builtin_text
 
 # A key population's part of the reported PrEP covers at most this share of it. It is an assumption.
 _MOST_OF_A_GROUP = 0.12
-# A coverage that is assumed from the prevalence is kept between these.
-_ASSUMED_COVERAGE = (0.01, 0.4)
+# A coverage that is assumed from the prevalence is at least this.
+_LEAST_COVERAGE = 0.01
+_MOST_COVERAGE = 0.95
 _UNITS_PER_REPORTED = {"prep": PREP_YEARS_PER_RECIPIENT}
-# The ages that come nearest to all adults, best first.
-_AGES = ("15+", "all", "", "15-64", "15-49")
 
 
 def default_programmes(model: Model, data: CountryData | None = None, share: float = 1.0) -> list[Programme]:
@@ -26,8 +26,13 @@ def default_programmes(model: Model, data: CountryData | None = None, share: flo
     of its nation's.
     """
     iso3 = None if data is None else data.iso3 or data.parent
-    if model.roles.levers:
-        return [_programme(name, row) for name, row in lever_rows(model, iso3).items()]
+    rows = lever_rows(model, iso3) if model.roles.levers else _built_in_rows(model, iso3, data, share)
+    programmes = [_programme(name, row) for name, row in rows.items()]
+    prices = local_prices(data)
+    return programmes if prices is None else prices.applied(programmes)
+
+
+def _built_in_rows(model: Model, iso3: str | None, data: CountryData | None, share: float) -> dict[str, dict[str, Any]]:
     tables = tomllib.loads(builtin_text("programmes.toml"))
     local = tables.get(iso3 or "", {})
     nation = nation_of(data) if share < 1 else None
@@ -36,9 +41,10 @@ def default_programmes(model: Model, data: CountryData | None = None, share: flo
         row = fields | local.get(name, {})
         if changes := _first_that_suits(model, name, row):
             rows[name] = row | changes | _held_without_figures(row, data, nation) | _by_prevalence(row, data)
+            rows[name] |= _reported_coverage(row, data) or _reported_coverage(row, nation)
     _share_out_reported(rows, nation, share)
     _share_out_reported(rows, data, 1.0)
-    return [_programme(name, row) for name, row in rows.items()]
+    return rows
 
 
 def _programme(name: str, row: dict[str, Any]) -> Programme:
@@ -66,11 +72,22 @@ def _held_without_figures(row: dict[str, Any], *places: CountryData | None) -> d
 
 
 def _by_prevalence(row: dict[str, Any], data: CountryData | None) -> dict[str, Any]:
-    """Countries test more where there is more HIV, so an assumed coverage follows the prevalence."""
+    """Countries do more where there is more HIV, so an assumed coverage follows the prevalence."""
     if "per_prevalence" not in row or (prevalence := latest_reported(data, "prevalence", ages="15-49")) is None:
         return {}
-    coverage = min(max(row["per_prevalence"] * prevalence.value, _ASSUMED_COVERAGE[0]), _ASSUMED_COVERAGE[1])
+    coverage = min(max(row["per_prevalence"] * prevalence.value, _LEAST_COVERAGE), row["most_assumed"])
     basis = f" Today: assumed, as {row['per_prevalence']:g} times the prevalence for each person."
+    return {"today_coverage": round(coverage, 3), "basis": basis}
+
+
+def _reported_coverage(row: dict[str, Any], data: CountryData | None) -> dict[str, Any]:
+    if "reported_as" not in row:
+        return {}
+    served, in_need = (latest_reported(data, measure) for measure in row["reported_as"])
+    if served is None or in_need is None or served.year != in_need.year:
+        return {}
+    coverage = min(max(served.value / in_need.value, _LEAST_COVERAGE), _MOST_COVERAGE)
+    basis = f" Today: assumed to be the share of those in need who were served in {served.year}."
     return {"today_coverage": round(coverage, 3), "basis": basis}
 
 
@@ -94,38 +111,3 @@ def _share_out_reported(rows: dict[str, dict[str, Any]], data: CountryData | Non
             row["today"] = float(round(part * volume))
             row["today_coverage"] = None
             row["basis"] = f" Today: from the {reported.value:,.0f} reported in {data.name} for {reported.year}."
-
-
-class Reported(NamedTuple):
-    value: float
-    year: int
-    ages: str
-
-
-def latest_reported(data: CountryData | None, measure: str, group: str = "all", ages: str = "15+") -> Reported | None:
-    """The latest exact figure for a whole group, for these ages or the nearest, or None if there is none."""
-    if data is None:
-        return None
-    rows = data.labelled
-    rows = rows[(rows["measure"] == measure) & (rows["group"] == group) & (rows["censored"] == "")]
-    rows = rows[rows["ages"].isin(_AGES) & (rows["value"] > 0)]
-    if group == "all":
-        rows = rows[rows["sex"] == "all"]
-    if rows.empty:
-        return None
-    latest = rows[rows["year"] == rows["year"].max()]
-    row = latest.iloc[latest["ages"].map([ages, *_AGES].index).to_numpy().argmin()]
-    return Reported(float(row["value"]), int(row["year"]), str(row["ages"]))
-
-
-def is_reported(data: CountryData | None, measure: str) -> bool:
-    """Whether there is any figure of this measure."""
-    return data is not None and bool((data.labelled["measure"] == measure).any())
-
-
-def nation_of(data: CountryData | None) -> CountryData | None:
-    """The built-in figures of the country that a region lies in, if there are any."""
-    try:
-        return Sources().country(data.parent) if data is not None and data.parent else None
-    except InputError:
-        return None

@@ -52,7 +52,7 @@ def value_for_money(settings: PlanSettings, comparisons: Mapping[str, Any]) -> I
     money = comparisons["money"]
     if money["cost_per_daly"] is None:
         return
-    threshold = f"The threshold is {dollars(settings.willingness_to_pay)}."
+    threshold = f"The threshold is {dollars(settings.threshold)}."
     with_later = money["cost_per_daly_with_later"]
     if money["extra_spending"]["mean"] > 0:
         word = "savings" if money["later_cost"]["mean"] < 0 else "costs"

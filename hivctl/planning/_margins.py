@@ -136,7 +136,7 @@ class Margins:
 
     def _net_cost(self, run: Run) -> float:
         """All spending, plus DALYs at the threshold."""
-        dalys = self._spec.settings.willingness_to_pay * run["dalys"][:, -1]
+        dalys = self._spec.settings.threshold * run["dalys"][:, -1]
         return float(np.average(dalys + run.term(self._accounts.all_spending), weights=self._mass))
 
     def _perturbed(self, schedule: np.ndarray, index: int, path: np.ndarray) -> np.ndarray:

@@ -12,6 +12,8 @@ from hivctl.planning._programme import Programme
 from hivctl.planning._validation import Positive, SettingsTable, Share, Size, Year, input_error
 
 HEALTH = ("dalys", "infections", "deaths")
+# Dollars for a DALY averted, in sub-Saharan Africa and wherever income is not known.
+USUAL_THRESHOLD = 500.0
 _GOALS = ("diagnosed", "on_art", "suppressed", "incidence_fall", "reproduction_number", "dalys_averted")
 _FRONTIER = (0.9, 1.0, 1.05, 1.1, 1.15, 1.2, 1.3, 1.5)
 _LADDER = (0.5, 0.75, 0.9, 1.0, 1.1, 1.25, 1.5, 2.0)
@@ -122,7 +124,11 @@ class PlanSettings(SettingsTable):
         description="Your own unit costs in US dollars, by programme: {art = 120}. Among levers, test and linkage "
         "name the prices of testing and treatment.",
     )
-    willingness_to_pay: Positive = Field(500.0, description="The threshold: US dollars that a DALY averted is worth.")
+    willingness_to_pay: Positive | None = Field(
+        None,
+        description="The threshold: US dollars that a DALY averted is worth. By default 500 in sub-Saharan Africa, and "
+        "half of GDP per head elsewhere.",
+    )
     effort_weight: Positive = Field(
         1.0, description="For the effort objective: a lever's full effort costs this times today's untreated infection."
     )
@@ -182,6 +188,11 @@ class PlanSettings(SettingsTable):
         if any(low > high for low, high in self.limits.values()):
             raise ValueError("Each of limits must be [lowest, highest].")
         return self
+
+    @property
+    def threshold(self) -> float:
+        """Dollars for a DALY averted."""
+        return self.willingness_to_pay or USUAL_THRESHOLD
 
     @property
     def uneven(self) -> bool:

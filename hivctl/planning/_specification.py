@@ -11,6 +11,7 @@ from hivctl.base import InputError, unknown, warn
 from hivctl.epi import Model, derived_outputs
 from hivctl.planning import _released
 from hivctl.planning._defaults import default_programmes
+from hivctl.planning._local import with_threshold
 from hivctl.planning._mechanisms import Mechanism, Support
 from hivctl.planning._programme import Programme, mechanism_of
 from hivctl.planning._programme_names import programme_named, respelt
@@ -77,6 +78,7 @@ def specify(
     settings: PlanSettings, model: Model, last_year: int, data: CountryData | None = None, share: float = 1.0
 ) -> Specification:
     """Settle the settings for a model and a country or region. `share` scales the volumes that the user gave."""
+    settings = with_threshold(settings, data)
     dates = calendar(settings, last_year)
     defaults = default_programmes(model, data, share)
     given = read_programmes(settings.programmes) if isinstance(settings.programmes, str) else settings.programmes

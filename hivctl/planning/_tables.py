@@ -154,7 +154,7 @@ def outcome(accounts: Accounts, scenario: Scenario, usual: Scenario) -> dict[str
         "extra_cost": spread(extra),
         "averted": {name: spread(values) for name, values in averted.items()},
         "cost_per_daly_averted": float(extra.mean() / dalys) if dalys > 0 and extra.mean() > 0 else None,
-        "net_benefit": spread(accounts.settings.willingness_to_pay * averted["dalys"] - net_cost),
+        "net_benefit": spread(accounts.settings.threshold * averted["dalys"] - net_cost),
         "later_cost": float(accounts.later(run).mean()),
         "undiscounted": {"spending": spread(np.asarray(spent))} | plain,
     }

@@ -9,7 +9,7 @@ import pandas as pd
 from hivctl.base import rounded
 from hivctl.country import PREP_YEARS_PER_RECIPIENT, CountryFit
 from hivctl.planning._baseline import Baseline
-from hivctl.planning._defaults import latest_reported
+from hivctl.planning._local import is_repriced, latest_reported, local_prices
 from hivctl.planning._solution import Check
 from hivctl.planning._specification import Specification
 
@@ -90,6 +90,8 @@ def checks(fit: CountryFit, spec: Specification, today: pd.DataFrame) -> Iterato
 
 def cautions(fit: CountryFit, spec: Specification, today: pd.DataFrame) -> Iterator[str]:
     """The large gaps in a plan of levers, and the volumes that a plan of programmes had to assume."""
+    if (prices := local_prices(fit.data)) and any(map(is_repriced, spec.programmes)):
+        yield prices.note
     if not _from_reports(spec):
         gaps = [check.fault for name, check in _gaps(fit, today) if _MEASURES[name].column and not check.passed]
         if gaps:

@@ -7,6 +7,7 @@ from hivctl.base import InputError, warn
 from hivctl.country import CountryFit
 from hivctl.planning._defaults import default_programmes
 from hivctl.planning._figures import SCENARIOS
+from hivctl.planning._local import with_threshold
 from hivctl.planning._planner import Offer, Planner
 from hivctl.planning._programme import Programme
 from hivctl.planning._released import has_levers, levers_named, with_start_year
@@ -35,6 +36,7 @@ __all__ = [
     "programme_table",
     "read_programmes",
     "with_start_year",
+    "with_threshold",
     "write_programmes",
 ]
 
@@ -66,7 +68,8 @@ def plan(fit: CountryFit | Plan, *, progress: Callable[[str], None] | None = Non
         targets: A dict with a `year` (2030) and any of `diagnosed`, `on_art` and `suppressed` (such as 0.95),
             `incidence_fall` (since `baseline_year`), `reproduction_number` and `dalys_averted`. With `probability`,
             each holds with that chance, and not on average. With no objective or budget, they are met at least cost.
-        willingness_to_pay: The threshold, in dollars per DALY averted. 500 by default.
+        willingness_to_pay: The threshold, in dollars per DALY averted. By default 500 in sub-Saharan Africa, and
+            half of GDP per head elsewhere.
         effort_weight: For the effort objective, what a programme's full level costs, against today's untreated
             infection.
         years: The length of the plan. 20 by default.

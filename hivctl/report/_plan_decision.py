@@ -134,7 +134,7 @@ def _gains(page: Page, plan: Plan) -> None:
         pd.DataFrame(rows),
         "Means, with 95% intervals that allow for the epidemic, the costs and the effects. A negative number is harm. "
         "Each row changes one thing, so do not credit their sum to either. For a cut, a cost per DALY is the "
-        f"saving for each DALY added. The threshold is {dollars(plan.settings.willingness_to_pay)}.",
+        f"saving for each DALY added. The threshold is {dollars(plan.settings.threshold)}.",
     )
 
 
@@ -167,7 +167,7 @@ def _conclusions(page: Page, plan: Plan) -> None:
         pd.DataFrame(rows),
         "Each assumption is moved alone to an end of its range, and money is valued at what it gains elsewhere in "
         "the plan. Below its break-even price, an unfunded programme would do more than the plan's last dollar does. "
-        f"Below its price at the threshold, it would cost under {dollars(plan.settings.willingness_to_pay)} per DALY.",
+        f"Below its price at the threshold, it would cost under {dollars(plan.settings.threshold)} per DALY.",
     )
 
 

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from hivctl.base import InputError, Progress, Runner, reporter, warn
-from hivctl.planning.plan import PlanSettings, budget_years, check_plan, parse_settings, read_programmes
+from hivctl.planning.plan import PlanSettings, budget_years, check_plan, parse_settings, read_programmes, with_threshold
 from hivctl.planning.regions._data import none_left
 from hivctl.planning.regions._fit_result import RegionalFit
 from hivctl.planning.regions._floors import floor_costs
@@ -61,7 +61,7 @@ def plan_regions(
     fit = fit.fit if isinstance(fit, RegionalPlan) else fit
     if not isinstance(fit, RegionalFit):
         raise InputError(f"plan_regions needs regions' fits, not {type(fit).__name__}. Use hivctl.fit_regions.")
-    asked = parse_settings(settings)
+    asked = with_threshold(parse_settings(settings), next(iter(fit.fits.values())).data)
     floors = floors_by_region(region_floor, [*fit.fits, *fit.failures])
     check_settings(asked, floors)
     check_plan(asked, fit.model, fit.last_year)

@@ -179,7 +179,7 @@ class RegionalPlan(Result):
             *_findings.moves(self.division, self.gain_from_moving, aim),
             *_findings.floors(self.floor_costs, aim),
             *_findings.art(self.plans, is_cut),
-            *_findings.money(self.comparisons, aim, self.settings.willingness_to_pay),
+            *_findings.money(self.comparisons, aim, self.settings.threshold),
             *_findings.prices(self.division, aim),
             *filter(None, [self.fit.comparison]),
         ]
