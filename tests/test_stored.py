@@ -4,6 +4,7 @@ import functools
 import json
 import operator
 import shutil
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -11,8 +12,12 @@ import pandas as pd
 import pytest
 
 import hivctl as hc
+from hivctl.base import digest
+from hivctl.dynamics import encode_model
 from hivctl.planning.plan import PlanSettings
+from hivctl.readers import CountryData
 from hivctl.study import read_study
+from hivctl.study._fits import FitRequest
 
 STORED = Path(__file__).with_name("stored")
 
@@ -160,3 +165,15 @@ def test_a_result_of_format_2_is_saved_again_whole(kind, tmp_path, without_figur
     again = hc.save(hc.load(folder), tmp_path / "again")
     assert set(summary(folder)["files"]) <= set(summary(again)["files"])
     assert set(summary(folder)) - {"fingerprint"} <= set(summary(again))  # Only a command knows what it was asked.
+
+
+def test_an_earlier_fit_to_the_same_figures_is_not_repeated(stored):
+    folder = stored / "plan"
+    data = json.loads((folder / "country.json").read_text(encoding="utf-8"))["data"]
+    model = hc.models.get("cascade")
+    earlier = {"fingerprint": digest([data, encode_model(model), {"seed": 1}])}
+    figures = CountryData.from_dict(data)
+    doubled = replace(figures, labelled=figures.labelled.assign(value=2 * figures.labelled["value"]))
+    assert FitRequest(figures, model, {"seed": 1}, folder).matches(earlier)
+    assert not FitRequest(figures, model, {"seed": 2}, folder).matches(earlier)
+    assert not FitRequest(doubled, model, {"seed": 1}, folder).matches(earlier)

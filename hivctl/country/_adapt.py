@@ -55,7 +55,7 @@ def adapt(
     setup = Setup(model.copy(), period.start, period.last_year, dict.fromkeys(absent, 0.0) | dict(fixed))
     default = Defaults(System(model, setup.params), period.start)
     add_children(setup.model, observed)
-    fit_rates(setup, default, taken, period.first_report)
+    fit_rates(setup, default, taken, period.first_report, has_ages=population.has_ages)
     _add_past_prep(setup, data, taken)
     uninfected = population.follow(setup, default, data, taken)
     setup.priors |= fitted
@@ -63,6 +63,8 @@ def adapt(
     _add_outputs(setup, observed)
     if population.has_ages:
         check_effect(setup, taken)
+    else:  # Stored checkpoints have the quantities in this order.
+        setup.priors = {"start_exposure": None} | setup.priors
     setup.params = {name: value for name, value in setup.params.items() if name not in fitted} | dict(fixed)
     setup.priors |= fitted
     return setup

@@ -11,7 +11,6 @@ import casadi as ca
 import numpy as np
 
 from hivctl.base import InputError
-from hivctl.country._priors import fit_exit
 from hivctl.country._setup import FUTURE, Defaults, Setup
 from hivctl.country._strata import age_bands, sexes
 from hivctl.dynamics import Curve, Flow, Params, age_band, improper_counters, parameters_in, per_person, resolve
@@ -74,9 +73,6 @@ class OneBlock(Population):
 
     def follow(self, setup: Setup, default: Defaults, data: CountryData, taken: set[str]) -> dict[str, ca.SX]:
         model = setup.model
-        exits = model.roles.mortality
-        if exits and not any(name in taken or model.parameters[name].plausible for name in exits):
-            fit_exit(setup)
         if not model.roles.recruitment:
             _find_recruitment(model, default, taken)
         _follow_growth(setup, data)

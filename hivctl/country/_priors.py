@@ -46,11 +46,15 @@ def future_knots(last_year: int) -> list[str]:
     return [f"transmission_{last_year + years}" for years in FUTURE]
 
 
-def fit_rates(setup: Setup, default: Defaults, taken: set[str], first_report: float | None) -> None:
+def fit_rates(setup: Setup, default: Defaults, taken: set[str], first_report: float | None, *, has_ages: bool) -> None:
     """Give a prior to each rate with a role, and to each value with a plausible range, but for those `taken`."""
     roles = setup.model.roles
     plausible = [name for name, parameter in setup.model.parameters.items() if parameter.plausible]
-    for names, add in ((roles.transmission, _fit_transmission), (roles.progression, _fit_progression)):
+    for names, add in (
+        (roles.transmission, _fit_transmission),
+        (() if has_ages else roles.mortality, _fit_exit),
+        (roles.progression, _fit_progression),
+    ):
         if names and not set(names) & {*taken, *plausible}:
             add(setup, default)
     for programme, name in care_names(setup.model).items():
@@ -77,7 +81,7 @@ def _fit_transmission(setup: Setup, default: Defaults) -> None:
         setup.params[name] = default.value(name) / unit * curve / crowding
 
 
-def fit_exit(setup: Setup) -> None:
+def _fit_exit(setup: Setup, default: Defaults) -> None:
     """People with HIV grow older as an epidemic matures, so they leave ages 15-49 ever faster."""
     years = knots(setup.start, setup.last_year, _EXIT_SPACING)
     curve = setup.walk("exit", years, priors.LogNormal(math.log(0.018), 0.5), 0.12, 0.02 * np.diff(years))

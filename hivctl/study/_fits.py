@@ -29,7 +29,7 @@ from hivctl.country import CountryFit, fit_country
 from hivctl.dynamics import Model, encode_model
 from hivctl.readers import CountryData
 from hivctl.study._folders import Stored, store, write_with_report
-from hivctl.study._legacy import data_of_format_1
+from hivctl.study._legacy import data_as_stored
 from hivctl.study._model import ModelChoice, pick_model
 from hivctl.study._study import Study
 
@@ -75,7 +75,10 @@ class FitRequest:
 
     def matches(self, summary: dict[str, Any]) -> bool:
         """Whether a stored result is the one that is asked for, whichever release wrote it."""
-        return summary.get("fingerprint") in (self.fingerprint, self._digest(data_of_format_1(self.data)))
+        if summary.get("fingerprint") == self.fingerprint:
+            return True
+        stored = data_as_stored(self.folder, self.data)
+        return stored is not None and summary.get("fingerprint") == self._digest(stored)
 
     def stopped_short(self) -> bool:
         """Whether the folder's result stopped at another `max_steps`. Its checkpoint refuses any other change."""

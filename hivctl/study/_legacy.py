@@ -20,7 +20,6 @@ from hivctl.readers import CountryData
 from hivctl.study._study import Study
 
 _CASCADE = "cascade"
-_DATA_KEYS = ("name", "iso3", "table", "population_years", "population_values", "sources", "notes")
 # Two files that should state a fact alike, and what each states.
 _Repeated = tuple[str, str, Any, Any]
 # A spreadsheet that saves a table again keeps about this much of a number.
@@ -46,10 +45,21 @@ def model_in_place_of(stored: str, study: Study) -> tuple[str, str] | None:
     return None
 
 
-def data_of_format_1(data: CountryData) -> dict[str, Any]:
-    """The data as the first release put them in a fit's fingerprint."""
-    content = data.to_dict()
-    return {key: content.get(key) for key in _DATA_KEYS} | {"format_version": 1}
+def data_as_stored(folder: Path, data: CountryData) -> dict[str, Any] | None:
+    """The data as an earlier release stored them with a fit, if they hold the same figures as `data`."""
+    with suppress(InputError, KeyError, TypeError):
+        content = parse_json(folder / "country.json")["data"]
+        is_earlier = content["format_version"] < data.to_dict()["format_version"]
+        if is_earlier and _figures(CountryData.from_dict(content)) == _figures(data):
+            return content
+    return None
+
+
+def _figures(data: CountryData) -> tuple[object, ...]:
+    """The headline series, the user's own and the population, which every release has held alike."""
+    rows = data.labelled[data.labelled["headline"] | data.labelled.index.isin(data.own.index)]
+    figures = rows[["measure", "sex", "ages", "group", "year", "value", "lower", "upper", "censored"]].astype(str)
+    return data.name, data.population_years, data.population_values, sorted(figures.fillna("").to_numpy().tolist())
 
 
 def check_agreement(folder: Path, summary: dict[str, Any]) -> None:
