@@ -438,7 +438,7 @@ class CountryFit(Result):
 
     def _without_noise(self, draws: pd.DataFrame) -> pd.DataFrame:
         """The fitted settings of a series' noise are no part of the model."""
-        return draws.drop(columns=self.draws.attrs["noise"])
+        return draws.drop(columns=self.draws.attrs.get("noise", []))
 
     def _extend(self, draws: pd.DataFrame, log_change: np.ndarray) -> pd.DataFrame:
         draws = self._without_noise(draws)
