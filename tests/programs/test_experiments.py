@@ -117,6 +117,14 @@ def test_national_is_validated(run, capsys):
     assert capsys.readouterr().out.count("median forecast error of prevalence") == 2
 
 
+@versions("validate_diagnoses")
+def test_case_reports_are_set_beside_another_models_infections(run, capsys):
+    table = pd.DataFrame({"iso3": "NLD", "year": range(2005, 2017), "new_diagnoses": 900, "ecdc_new_infections": 850})
+    table.melt(["iso3", "year"], var_name="indicator").to_csv("diagnoses.csv", index=False)
+    run("diagnoses.csv", "--models", "cascade")
+    assert "times the ECDC model's" in capsys.readouterr().out
+
+
 def test_no_experiment_is_left_out():
     scripts = {file.name for folder in SOURCES.values() for file in folder.iterdir()}
     assert {name.removesuffix(".py") for name in scripts if name[0] != "_" and name.endswith(".py")} == TESTED
