@@ -16,7 +16,7 @@ from hivctl.country._population import check_effect, population_of
 from hivctl.country._priors import fit_rates
 from hivctl.country._setup import Defaults, Period, Setup
 from hivctl.country._strata import Expressions, add_children, covered_ages, usual_ages
-from hivctl.dynamics import Curve, Params, System, resolve
+from hivctl.dynamics import Curve, Params, resolve
 from hivctl.epi import ALL, Model, Quantity, indicator_names
 from hivctl.readers import CountryData
 
@@ -53,7 +53,7 @@ def adapt(
     # No country series measures the rate of starting PrEP, or disruption, so the past has neither.
     absent = [*roles.disruption, *([roles.levers["prep"]] if "prep" in roles.levers else [])]
     setup = Setup(model.copy(), period.start, period.last_year, dict.fromkeys(absent, 0.0) | dict(fixed))
-    default = Defaults(System(model, setup.params), period.start)
+    default = Defaults(model, setup.params, period.start)
     add_children(setup.model, observed)
     fit_rates(setup, default, taken, period.first_report, has_ages=population.has_ages)
     _add_past_prep(setup, data, taken)

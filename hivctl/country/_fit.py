@@ -89,19 +89,21 @@ def fit_country(
         >>> kenya.groups.query("year == 2024 and group == 'sex_workers'")
     """
     chosen = models.get(model)
-    own = list(series) if isinstance(series, list | tuple) else [series]
+    if parent is not None and (not isinstance(parent, CountryFit) or parent.model.name != chosen.name):
+        raise InputError(f"parent must be a fit of model {chosen.name!r} to the region's nation. Fit that first.")
+    own: list[Any] = list(series) if isinstance(series, list | tuple) else [series]
     given = own_rows(own, chosen) if own else None
     figures = country_data(country, data, download, until, needs_figures=not own, **reading)
     selection = Selection(figures, chosen)
     if not own:
         _check_own_data_are_used(figures, chosen, selection)
+
     rows = _until(_of_indicators(selection.rows, chosen, indicators), chosen, until)
     every = pd.concat([rows, _until(given, chosen, until)], ignore_index=True) if given is not None else rows
     own = _own_until(own, chosen, until)
-    if parent is not None and (not isinstance(parent, CountryFit) or parent.model.name != chosen.name):
-        raise InputError(f"parent must be a fit of model {chosen.name!r} to the region's nation. Fit that first.")
     if not own:
         check_enough(_name(figures, until), rows, selection.left_out, least=2 if parent is None else 1)
+
     period = _period(chosen, every, parent)
     own_priors = dict(priors or {})
     observed = quantities(pd.concat([selection.rows, given]))

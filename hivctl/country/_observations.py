@@ -197,7 +197,7 @@ def own_rows(series: Sequence[Series], model: Model) -> pd.DataFrame:
     for one in series:
         quantity = _observed_by(one, model)
         period = one.period if one.summed else 0.0
-        trials = one.noise.trials if isinstance(one.noise, noise.Binomial) else 1.0
+        trials = np.asarray(one.noise.trials if isinstance(one.noise, noise.Binomial) else 1.0)
         scale = trials * (period if one.summed else 1.0)
         figures = {"value": one.values / scale, "lower": one.lower / scale, "upper": one.upper / scale}
         dates = {"year": one.times, "time": one.times - period / 2}

@@ -1,6 +1,7 @@
 """The rates that are fitted to a country, and their priors: the ordinary ones, or for a region its nation's."""
 
 import math
+from collections.abc import Mapping
 from typing import Any
 
 import casadi as ca
@@ -36,7 +37,7 @@ _LEAST_SPACING = 3
 _RANGE_WIDTH = 3.92
 # How far regions differ, as a share of an ordinary prior's spread. Where data are thin, rates follow the nation's
 # course in time more closely. Both are assumed.
-_REGIONAL_SHARE = 0.4
+REGIONAL_SHARE = 0.4
 _THIN_COURSE_SHARE = 0.2
 _PRIOR_DRAWS = 4000
 
@@ -166,7 +167,7 @@ def inherited(own: dict[Any, Any], parent: pd.DataFrame, keep: set[str], thin: b
             kept[key] = prior
             continue
         is_course = isinstance(key, tuple)
-        share = _THIN_COURSE_SHARE if thin and is_course else _REGIONAL_SHARE
+        share = _THIN_COURSE_SHARE if thin and is_course else REGIONAL_SHARE
         names += key if is_course else [key]
         national.append(logs)
         differences.append(share**2 * _log_covariance(prior, len(logs)))
@@ -175,6 +176,11 @@ def inherited(own: dict[Any, Any], parent: pd.DataFrame, keep: set[str], thin: b
     draws = np.concatenate(national)
     joint = priors.JointLogNormal(draws.mean(axis=1), np.cov(draws) + block_diag(*differences))
     return {tuple(names): joint} | kept
+
+
+def is_inherited(given: Mapping[Any, Any]) -> bool:
+    """Whether a fit's priors are its nation's posterior."""
+    return any(isinstance(prior, priors.JointLogNormal) for prior in given.values())
 
 
 def _national_logs(key: str | tuple[str, ...], parent: pd.DataFrame) -> np.ndarray | None:

@@ -45,9 +45,10 @@ class Projection(NamedTuple):
     infections: pd.DataFrame
 
 
-def project(system: System, draws: pd.DataFrame, years: np.ndarray, outputs: Mapping[str, Output]) -> Projection:
+def project(
+    model: Model, system: System, draws: pd.DataFrame, years: np.ndarray, outputs: Mapping[str, Output]
+) -> Projection:
     """Solve once for the `outputs`, for each part of the population, and for who is being infected."""
-    model = system.model
     expressions = Expressions(model, system.params)
     parts = _of_parts(model, expressions)
     infected = _infections_by(model, expressions)
@@ -102,7 +103,7 @@ def _infections_by(model: Model, expressions: Expressions) -> dict[tuple[str, st
     def infections(*labels: str) -> ca.SX:
         return expressions.of(Quantity("new_infections", *labels))
 
-    found = {}
+    found: dict[tuple[str, str], ca.SX] = {}
     groups = key_populations(model)
     if groups or len(sexes(model)) > 1:
         found |= {("group", group_label(group)): infections(ALL, "", group) for group in groups}

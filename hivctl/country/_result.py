@@ -429,7 +429,7 @@ class CountryFit(Result):
         outputs = {name: name if self._system.has(name) else expressions.of(q) for name, q in self.quantities.items()}
         end = max(self.last_year + _PROJECTED_YEARS, np.ceil(self.observations["year"].max()))
         draws = self.futures(self._population.band_draws)
-        return _projection.project(self._system, draws, np.arange(self.start, end + 1), outputs)
+        return _projection.project(self.model, self._system, draws, np.arange(self.start, end + 1), outputs)
 
     def _latest(self, outputs: list[Output]) -> np.ndarray:
         """The median of each in the last year."""

@@ -11,6 +11,7 @@ import pandas as pd
 from hivctl.base import InputError, rounded
 from hivctl.calibration import Fit
 from hivctl.country._observations import OWN_SERIES
+from hivctl.country._priors import REGIONAL_SHARE, is_inherited
 from hivctl.country._strata import age_bands, key_populations, sexes
 from hivctl.epi import ADULTS, ALL, KEY_POPULATIONS, PRIME_AGES, Model, Quantity, group_label
 from hivctl.readers import CountryData
@@ -171,8 +172,10 @@ def conflicts(fit: Fit) -> list[str]:
     """A sentence, with the remedy, for each structural value that the data have pushed far outside its prior."""
     summary = fit.summary()
     model = fit.model
+    # A region's priors are narrower than the ordinary ones, by which it is judged.
+    shifts = summary["prior_shift"].abs() * (REGIONAL_SHARE if is_inherited(fit.priors) else 1)
     worst: dict[str, str] = {}
-    for name, shift in summary["prior_shift"].abs().sort_values(ascending=False).items():
+    for name, shift in shifts.sort_values(ascending=False).items():
         stem = re.sub(r"_(\d{4}|factor)$", "", str(name))
         parameter = str(name) if name in model.parameters and stem not in model.parameters else stem
         if parameter in model.parameters and parameter not in _OF_THE_COURSE:
@@ -194,7 +197,7 @@ def conflicts(fit: Fit) -> list[str]:
 
 def unknown_groups(fit: "CountryFit", fitted: pd.DataFrame) -> str:
     """Why nothing can be planned for want of data on key populations, with the remedy. Usually it is empty."""
-    if fit.data.parent:  # A region's groups are those of its nation's fit.
+    if is_inherited(fit.fit.priors):  # A region's groups are those of its nation's fit.
         return ""
     groups = _risk_groups(fit.model)
     surveyed = _surveyed(fit, fitted, groups)

@@ -8,7 +8,7 @@ import numpy as np
 
 from hivctl.base import InputError
 from hivctl.calibration import priors
-from hivctl.dynamics import Curve, System
+from hivctl.dynamics import Curve, Params, System
 from hivctl.epi import Model
 
 # The share of people who have HIV just after it arrives: too few to deplete anyone.
@@ -67,9 +67,8 @@ class Defaults:
     `routes` are the flows by which the uninfected are infected, and `shares` how first infections divide among them.
     """
 
-    def __init__(self, system: System, time: float) -> None:
-        model = system.model
-        self.system = system
+    def __init__(self, model: Model, params: Params, time: float) -> None:
+        self.system = system = System(model, params)
         self.time = time
         start = dict(zip(system.states, self.evaluate(system.x0, np.zeros(len(system.states))), strict=True))
         healthy = [name for name in model.select(role="uninfected") if name not in model.roles.on_prep]

@@ -171,3 +171,11 @@ def test_a_papers_model_split_by_sex_is_fitted_by_sex_and_planned():
     plan = hc.plan(fit, budget=1.1, years=10, draws=16, report_draws=64)
     assert plan.trusted
     assert plan.outcomes.loc["optimal", "dalys"] < plan.outcomes.loc["status_quo", "dalys"]
+
+
+def test_a_model_that_has_everyone_from_birth_is_fitted_to_children_and_to_all_ages(tmp_path):
+    model = treat().stratify("age", ["0-14", "15-49", "50+"], shares=[0.4, 0.5, 0.1], ageing=[1 / 15, 1 / 35])
+    counts = yearly("people living with HIV", [9e4] * 2, age="0-14") + yearly("AIDS deaths", [8e4] * 2, age="all ages")
+    rows = Selection(with_file(tmp_path, yearly("prevalence", [5.0] * 12) + counts), model).rows
+    assert set(rows["indicator"]) == {"prevalence", "plhiv_0to14", "aids_deaths"}
+    assert run_in_kenya(model)["N"][2010] == pytest.approx(KENYA.demography.population([2010], ages="all")[0], rel=2e-3)
