@@ -102,7 +102,7 @@ def _table(path: str) -> Table:
 
 def _scenarios(table: Table) -> dict[str, list[Row]]:
     """The rows of each scenario. A plan's own allocation.csv gives its `optimal`, which takes the file's name."""
-    names = {plain_name(row["scenario"].text): row["scenario"].text for row in reversed(table.rows)}
+    names = {plain_name(row["scenario"].text): row["scenario"].name() for row in reversed(table.rows)}
     names.pop("", None)
     if "optimal" in names:
         left_out = [name for name in _BUILT_IN - {"optimal"} if names.pop(name, None)]
@@ -177,6 +177,8 @@ def _by_row(table: Table, rows: list[Row], programmes: Sequence[Programme]) -> I
             entries = [entries[0]._replace(usd_beside=entries[1].value)]
         if len(entries) > 1:
             raise InputError(f"{row.where} has a {entries[-1].measure} and another figure. Keep one.")
+        if not entries and any(name in table.headings for name in ("people", "usd", "level")):
+            warn(f"{row.where} has no figure, so the one before it holds. To stop the programme, write 0.")
         yield from entries
 
 

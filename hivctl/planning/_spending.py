@@ -197,6 +197,7 @@ def _warn_of_absent_funders(table: Table, funders: dict[int, set[str]]) -> None:
 
 def _sums(table: Table, country: CountryData | None) -> list[_Sum]:
     """Every figure in the table, whether its years or funders run down or across."""
+    has_row_for_each = "usd" in table.headings and "funder" in table.headings
     table = _funders_down(table.years_down("usd"))
     if "usd" not in table.headings:
         raise InputError(f"{table.name} needs a column usd, or a column for each funder or year.")
@@ -206,11 +207,14 @@ def _sums(table: Table, country: CountryData | None) -> list[_Sum]:
     sums = []
     for row in _rows_of(table, country):
         if (usd := row["usd"].dollars()) is None:
+            # Where years or funders run across, an empty cell is the usual way to say none.
+            if has_row_for_each or row["usd"]:
+                warn(f"{row['usd'].where}: there is no figure, so no money is counted. To confirm it, write 0.")
             continue
         if usd < 0:
             raise row["usd"].error(f"{row['usd'].text} is below zero. Take it off the line that it corrects.")
         programme, subprogramme, funder = (
-            spellings.setdefault(f"{name} {plain_name(row[name].text)}", row[name].text)
+            spellings.setdefault(f"{name} {plain_name(row[name].text)}", row[name].name())
             for name in ("programme", "subprogramme", "funder")
         )
         named = programme, subprogramme, funder or UNNAMED_FUNDER

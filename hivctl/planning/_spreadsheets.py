@@ -53,7 +53,7 @@ def read_programmes(path: str | Path) -> list[Programme]:
         read = {name: _READERS.get(name, Cell.number)(row[name]) for name in _FIELDS if row[name]}
         try:
             given = {name: value for name, value in read.items() if value is not None}
-            programmes.append(Programme(row["programme"].text, **given))
+            programmes.append(Programme(row["programme"].name(), **given))
         except InputError as error:
             raise InputError(f"{row.where}. {error}") from None
     if not programmes:

@@ -83,6 +83,10 @@ class Cell:
         """The cell's own mark or else its heading's: "%", "USD", another currency, or an empty string."""
         return "%" if "%" in self.text else _split_currency(tidy(self.text))[0] or self.stated.symbol
 
+    def name(self) -> str:
+        """The text on one line, without a terminal's colour codes."""
+        return " ".join(re.sub(r"\x1b\[[\d;]*m", "", self.text).split())
+
     def count(self) -> float | None:
         """A number of people, tests or the like."""
         return self._value("a number of people or items", ("",), sized=True)

@@ -237,7 +237,9 @@ def _columns(sheet: Sheet, written: list[str], names: dict[str, str]) -> list[_C
 
 def _sorted_rows(sheet: Sheet, first: int, columns: list[_Column]) -> tuple[list[int], list[int], list[str]]:
     """The rows of the body, those of totals, and the text of the notes among them."""
-    body, totals, notes = [], [], []
+    body = []
+    totals = []
+    notes = []
     for row in range(first, len(sheet.rows)):
         filled = [text for column in columns if (text := _text(sheet, row, column.position))]
         words = [text for text in filled if not _is_number(text)]

@@ -62,6 +62,7 @@ def test_totals_by_funder_alone(write):
     ("text", "message", "total"),
     [
         ("programme,2023,2024\nART,5,7", "Only the latest, 2024", 7),
+        ("programme,funder,usd\nART,A,7\nART,B,n/a", "no money is counted", 7),
         ("programme,usd\nART,5\nart,2", "They are added", 7),
         ("programme,usd\nART,5\ntestng,2", "If it is testing", 7),
         ("programme,funder,usd\nART,A,7\nTotal,A,9", "add up to \\$7", 7),

@@ -136,6 +136,7 @@ def test_layouts_of_a_schedule(write, text, measure, values):
 @pytest.mark.parametrize(
     ("text", "message"),
     [
+        ("year,programme,usd\n2027,prep,900\n2028,prep,", "the one before it holds"),
         ("programme,2027\nprep,500", "read as people"),
         ("year,programme,usd\n2027,prep,4", "less than one unit"),
         ("scenario,year,programme,people\noptimal,2027,prep,5\nstatus_quo,2027,prep,9", "not those of status_quo"),
