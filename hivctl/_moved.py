@@ -12,7 +12,7 @@ from typing import Any
 MOVED = {
     "hivctl.analysis._symbolic": "hivctl.analysis",
     "hivctl.control.solution": "hivctl.control",
-    "hivctl.control.solution._conditions": "hivctl.control",
+    "hivctl.control.solution._conditions": "hivctl.control._conditions",
     "hivctl.planning.country": "hivctl.country",
 }
 # Names that a package once exported, and their new home.

@@ -1,11 +1,10 @@
 """Optimal control of any model: for one set of parameters, and over many draws."""
 
-from hivctl.control._optimize import optimize
-from hivctl.control.draws import DrawSolution, optimize_draws
-from hivctl.control.problem import Constraint, InfeasibleError, Problem, Term, always, final, integral
-from hivctl.control.search import statistic, tail_mean
-from hivctl.control.single import Optimum, collocate
-from hivctl.control.solution import Solution
+from hivctl.control._problem import InfeasibleError, Problem
+from hivctl.control._shooting import DrawSolution, optimize_draws
+from hivctl.control._solution import Solution, optimize
+from hivctl.control._solve import Optimum, collocate
+from hivctl.control._terms import Constraint, Term, always, final, integral, statistic, tail_mean
 
 __all__ = [
     "Constraint",

@@ -1,13 +1,13 @@
 """The figures of optimal control, drawn from tables."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from string import ascii_uppercase
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Unpack
 
 import numpy as np
 import pandas as pd
 
-from hivctl.base import COLOURS, figure, literal, panels, rounded
+from hivctl.base import COLOURS, FigureOptions, Panels, literal, rounded
 from hivctl.dynamics import Curve
 
 if TYPE_CHECKING:
@@ -19,21 +19,35 @@ _MARKERS = {"": "o", "extendedly dominated": "s", "dominated": "x"}
 _CROWDED = 0.03
 
 
-def schedule_figure(table: pd.DataFrame, controls: Mapping[str, Curve], trusted: bool) -> "Figure":
-    """A panel for each column, against time."""
-    fig, axes = panels(len(table.columns))
-    for ax, (name, column) in zip(axes, table.items(), strict=True):
-        control = controls.get(str(name))
-        ax.plot(column, drawstyle="steps-post" if control and control.kind == "step" else "default")
-        ax.set(title=literal(f"{name} (control)" if control else name), xlabel="time")
-    if not trusted:
-        fig.suptitle(_UNTRUSTED)
-    return fig
+def schedule_figure(
+    table: pd.DataFrame,
+    controls: Mapping[str, Curve],
+    others: Mapping[str, pd.DataFrame],
+    label: Callable[[str], str],
+    trusted: bool,
+    **options: Unpack[FigureOptions],
+) -> "Figure":
+    """A panel for each column against time, with the same column of any `others`, dashed."""
+    panels = Panels(len(table.columns), **options)
+    for ax, name in zip(panels, table, strict=True):
+        times = table.index.to_numpy()
+        values = table[name].to_numpy()
+        control = controls.get(name)
+        if control and control.kind == "linear":  # Its knots are closer than the table's times where it switches.
+            times = np.array(control.times, dtype=float)
+            values = np.array(control.values, dtype=float)
+        style = "steps-post" if control and control.kind == "step" else "default"
+        ax.plot(times, values, color=COLOURS[0], drawstyle=style, label="Optimal control", zorder=3)
+        for key, other in others.items():
+            ax.plot(other[name], "--", color=COLOURS[1], label=key)
+        ax.set(xlabel=label("time"), ylabel=label(name))
+    return panels.finish(warning="" if trusted else _UNTRUSTED, legend=bool(others))
 
 
-def strategy_figure(table: pd.DataFrame) -> "Figure":
+def strategy_figure(table: pd.DataFrame, label: Callable[[str], str], **options: Unpack[FigureOptions]) -> "Figure":
     """The cost-effectiveness plane. The strategies are lettered, since their points are often close together."""
-    fig, (ax,) = figure(size=(7.6, max(4.0, 1 + 0.22 * len(table))))
+    panels = Panels(size=(6.4, 3.6), **options)
+    (ax,) = panels
     shown = table.dropna(subset=["cost"])
     frontier = shown[shown["dominance"] == ""]
     ax.plot(frontier["averted"], frontier["added_cost"], color=COLOURS[0], linewidth=1.2)
@@ -43,15 +57,14 @@ def strategy_figure(table: pd.DataFrame) -> "Figure":
         letter = ascii_uppercase[position] if len(shown) <= len(ascii_uppercase) else str(position + 1)
         colour = COLOURS[1] if row["dominance"] else COLOURS[0]
         point = points[position]
-        ax.plot(*point, _MARKERS[row["dominance"]], color=colour, label=literal(f"{letter}: {name}{_note(row)}"))
+        key = f"{letter}: {label(str(name))}{literal(_note(row))}"
+        ax.plot(*point, _MARKERS[row["dominance"]], color=colour, label=key)
         neighbours = (np.abs(points[:position] - point) <= near).all(axis=1).sum()
         ax.annotate(letter, point, xytext=(-10 - 9 * neighbours, 5), textcoords="offset points", fontsize="small")
     ax.margins(0.08)
-    ax.set(title="Cost-effectiveness of the strategies", xlabel="effect averted", ylabel="added cost")
-    fig.legend(loc="outside right center", fontsize="small", frameon=False)
-    if not table["trusted"].all():
-        fig.suptitle(_UNTRUSTED)
-    return fig
+    ax.set(xlabel="Effect averted", ylabel="Added cost")
+    warning = "" if table["trusted"].all() else _UNTRUSTED
+    return panels.finish("Cost-effectiveness of the strategies", warning=warning, legend=True)
 
 
 def _note(strategy: pd.Series) -> str:

@@ -12,6 +12,7 @@ _STRATEGY_COLUMNS = {
     "cost": "Cost",
     "effect": "Effect",
     "averted": "Effect averted",
+    "efficiency_index": "Efficiency index (%)",
     "acer": "Average ratio",
     "icer": "Incremental ratio (ICER)",
     "dominance": "Dominance",
@@ -33,7 +34,7 @@ def solution_page(solution: Solution) -> Page:
     _headline(page, solution)
     _problem(page, solution)
     page.section("The optimal schedule")
-    page.figures([solution.plot()], "The controls, and what follows from them.")
+    page.figures([solution.plot()], "The controls and what follows from them, beside the run with no control.")
     _strategies(page, solution)
     _conditions(page, solution)
     _checks(page, solution)
@@ -81,7 +82,8 @@ def _strategies(page: Page, solution: Solution) -> None:
         "Each strategy uses some of the controls, optimised for the same objective and constraints. The average ratio "
         "is its added cost for each unit of effect averted, against no control. The incremental ratio is the same "
         "against the next cheaper strategy that is not dominated. A strategy is dominated if another costs no more and "
-        "averts no less, and extendedly dominated if a mixture of two others does."
+        "averts no less, and extendedly dominated if a mixture of two others does. The efficiency index is the "
+        "share of the effect under no control that it averts. The table is in strategies.tex as LaTeX."
     )
     page.table(table[list(_STRATEGY_COLUMNS)].rename(columns=_STRATEGY_COLUMNS).rename_axis("Strategy").reset_index())
     page.figures([solution.plot_strategies()], "The line joins the strategies that are not dominated.")

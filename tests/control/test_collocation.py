@@ -8,7 +8,6 @@ from scipy.interpolate import CubicSpline
 
 import hivctl as hc
 from hivctl.control import InfeasibleError
-from hivctl.control.single import _collocation
 
 
 def lockdown(m, budget=10, **options):
@@ -178,19 +177,20 @@ def test_limit_broken_at_the_start(sir):
         hc.optimize(m, {"u": (0, 1)}, 10, minimize=hc.final("R"), subject_to=[hc.always(m["I"] <= 0.005)])
 
 
-def test_a_failed_solve_is_not_returned(sir, monkeypatch):
-    monkeypatch.setitem(_collocation._OPTIONS, "ipopt.max_iter", 2)
-    monkeypatch.setattr("hivctl.control.single._steps.MOST_STEPS", 5)
-    with pytest.raises(hc.SolverError, match="no optimum"):
-        lockdown(sir(), intervals=5)
-
-
-def test_an_unconfirmed_solution_says_so(sir, monkeypatch):
-    monkeypatch.setattr("hivctl.control.single._solve._REFINEMENTS", 0)
+def test_a_problem_with_no_optimum_is_never_trusted():
+    m, _ = regulator()
     with pytest.warns(hc.HivctlWarning, match="not to be trusted"):
-        found = lockdown(sir(), intervals=10)
+        found = hc.optimize(m, {"u": (0, np.inf)}, 1, maximize=hc.final("x"), intervals=2, starts=1)
     assert "NOT TO BE TRUSTED" in repr(found)
     assert found.plot().get_suptitle() == "Not to be trusted"
+
+
+def test_a_model_that_cannot_be_run_is_refused():
+    m = hc.Model("explosion")
+    x = m.compartment("x", 1)
+    m.flow(None, x, (1 + m.parameter("u", 0)) * x**2)
+    with pytest.raises(hc.SolverError, match="cannot be simulated"):
+        hc.optimize(m, {"u": (0, 1)}, 2, minimize=hc.final(x), intervals=4)
 
 
 def test_terms_add_subtract_and_scale():
@@ -212,6 +212,8 @@ def test_terms_add_subtract_and_scale():
         ({"subject_to": [ca.SX.sym("I") <= 1]}, "subject_to takes"),
         ({"params": {"u": 0.1}}, "is a control"),
         ({"until": -1}, "later than start"),
+        ({"method": "colocation"}, "Did you mean 'collocation'"),
+        ({"method": "shooting", "degree": 3}, "Leave it out"),
         ({"intervals": 0}, "whole number"),
         ({"max_change": {"beta": 1}}, "Unknown control"),
     ],

@@ -8,10 +8,7 @@ from hypothesis import strategies as st
 from scipy.stats import norm
 
 import hivctl as hc
-from hivctl.control import Problem, collocate, optimize_draws
-from hivctl.control.draws import _draw_kernel
-from hivctl.control.draws._draw_sweep import DrawSweep
-from hivctl.control.search import _risk
+from hivctl.control import Problem, collocate, optimize_draws, statistic, tail_mean
 
 BETAS = 0.5 * np.exp(0.15 * norm.ppf((np.arange(64) + 0.5) / 64))[:, None]
 
@@ -45,26 +42,35 @@ def test_one_draw_matches_collocation(model):
     )
 
 
-@pytest.mark.parametrize("most_unrolled", [1000, 0])
-def test_the_adjoint_matches_finite_differences(model, monkeypatch, most_unrolled):
-    monkeypatch.setattr(_draw_kernel, "_MOST_UNROLLED", most_unrolled)
-    monkeypatch.setattr(_draw_kernel, "_compiled", _draw_kernel._compiled.__wrapped__)
-    m = model
-    limits = [hc.always(m["I"] * (1 + m["u"]) <= 1e5, until=18), hc.integral("I", start=6, until=33) <= 1]
-    params = {"gamma": hc.Curve([0, 40], ["early", 0.3], "log")}
-    problem = lockdown(m, limits, ("beta", "early", "I"), params=params, control_intervals=5)
-    rng = np.random.default_rng(1)
-    sweep = DrawSweep(problem, rng.uniform(0.8, 1.2, (5, 3)) * [0.5, 0.2, 1e4], np.full(len(problem.mesh) - 1, 3))
-    schedule = rng.uniform(0, 0.5, (5, 1))
-    weights = rng.uniform(size=(len(sweep.owners), 5))
-    nudges = 1e-6 * np.eye(5)[..., None]
-    expected = [
-        ((sweep.forward(schedule + d) - sweep.forward(schedule - d)) * weights).sum(axis=1) / 2e-6 for d in nudges
-    ]
-    sweep.forward(schedule)
-    assert sweep.backward(weights, np.arange(len(weights)))[..., 0] == pytest.approx(
-        np.transpose(expected), rel=1e-5, abs=1e-2
-    )
+@pytest.mark.parametrize("terms", [1, 300])
+def test_no_nearby_schedule_does_better(sir, terms):
+    """The gradients are judged by the optimum that they lead to, with the kernel for a small model and a large one."""
+    m = sir(1e6)
+    gamma = hc.Curve([0, 40], ["early", 0.3], "log")
+    ill = m["I"] * sum((1 + k + m["u"]) / (2 + k + k * m["u"]) for k in range(terms)) / terms
+    aim = hc.final("R") + hc.integral(3e4 * m["u"] ** 2 + 0.1 * ill, start=6, until=33) + hc.integral(2e4 * m["u"] ** 2)
+    options = {"minimize": aim, "control_intervals": 5}
+    draws = np.random.default_rng(1).uniform(0.8, 1.2, (5, 3)) * [0.5, 0.2, 1e4]
+    problem = lockdown(m, [], ("beta", "early", "I"), params={"gamma": gamma}, **options)
+    found = optimize_draws(problem, draws, tolerance=1e-6)
+
+    def objective(schedule):
+        fixed = lockdown(m, [], ("beta", "early", "I"), params={"gamma": gamma}, **options)
+        fixed.restrict(np.eye(5), schedule.ravel(), schedule.ravel())
+        return optimize_draws(fixed, draws, guess=schedule, steps=found.steps, check=False).objective
+
+    assert not found.doubt
+    nearby = (found.schedule + 0.003 * np.vstack([np.eye(5), -np.eye(5)])[..., None]).clip(0, 0.6)
+    assert min(map(objective, nearby)) >= found.objective * (1 - 1e-9)
+
+
+def test_equal_draws_under_a_path_constraint_match_collocation(model):
+    limits = [hc.always(model["I"] * (1 + model["u"]) <= 1e5)]
+    options = {"minimize": hc.integral(model["u"] ** 2), "intervals": 120, "control_intervals": 10}
+    exact = collocate(lockdown(model, limits, uncertain=(), **options), starts=1)
+    found = optimize_draws(lockdown(model, limits, **options), [[0.5], [0.5]])
+    assert exact.binding[0]
+    assert found.objective == pytest.approx(exact.objective, rel=1e-3)
 
 
 def test_the_mean_and_the_tail_each_win_on_their_own_measure(model):
@@ -100,7 +106,11 @@ def test_a_fast_draw_gets_a_finer_step(model):
     assert fast.checks["cvodes_error"] < 3e-4
 
 
-@given(st.integers(0, 1000), st.floats(0.05, 0.95), st.sampled_from([_risk.quantile, _risk.tail_mean]))
+def quantile(values, probability):
+    return statistic(replace(hc.final(0) <= 0, probability=probability), values)
+
+
+@given(st.integers(0, 1000), st.floats(0.05, 0.95), st.sampled_from([quantile, tail_mean]))
 @settings(derandomize=True, max_examples=30, deadline=None)
 def test_risk_gradients(seed, share, measure):
     values, direction = np.random.default_rng(seed).lognormal(size=(2, 50))
@@ -110,5 +120,5 @@ def test_risk_gradients(seed, share, measure):
 
 def test_risk_of_a_normal_law():
     values = norm.ppf((np.arange(4000) + 0.5) / 4000)
-    assert _risk.quantile(values, 0.9)[0] == pytest.approx(norm.ppf(0.9), abs=0.005)
-    assert _risk.tail_mean(values, 0.1)[0] == pytest.approx(norm.pdf(norm.ppf(0.9)) / 0.1, abs=0.005)
+    assert quantile(values, 0.9)[0] == pytest.approx(norm.ppf(0.9), abs=0.005)
+    assert tail_mean(values, 0.1)[0] == pytest.approx(norm.pdf(norm.ppf(0.9)) / 0.1, abs=0.005)

@@ -110,6 +110,7 @@ def test_an_epidemic_in_age_groups(groups, objective):
     assert found.objective == pytest.approx(objective, rel=1e-7)
 
 
+@pytest.mark.slow
 def test_two_drugs_and_the_immune_response():
     """Adams, Banks, Kwon and Tran (2004). Full doses give -1.88e7, and plain single shooting reaches -2.80e10."""
     m = hc.Model("immune-response")

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 from scipy import sparse
 
-from hivctl.control.search._quadratic import LowRankHessian, StepLimits, solve_quadratic
+from hivctl.control._sqp import LowRankHessian, StepLimits, solve_quadratic
 
 
 @pytest.mark.parametrize("seed", range(5))

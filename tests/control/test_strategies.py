@@ -6,7 +6,7 @@ from hypothesis import strategies as st
 from scipy.integrate import simpson
 
 import hivctl as hc
-from hivctl.control.solution._dominance import ranked
+from hivctl.control._strategies import ranked
 
 INFECTIONS = hc.integral("new_infections")
 
@@ -93,3 +93,34 @@ def test_a_benefit_given_as_the_effect_is_pointed_out(effort, best):
 def test_bad_strategies_are_refused(effort, best, change, message):
     with pytest.raises(hc.InputError, match=message):
         best.strategies(**{"cost": effort, "effect": INFECTIONS} | change)
+
+
+def test_the_efficiency_index_is_the_share_of_the_effect_averted(hiv, effort, best):
+    table = best.strategies(effort, INFECTIONS)
+    untreated, treated = (
+        hc.simulate(hiv, 15, params, outputs=["cumulative_infections"]).table["cumulative_infections"].iloc[-1]
+        for params in ({}, best.controls)
+    )
+    assert table.loc["none", "efficiency_index"] == 0
+    assert table.loc["prevent + treat", "efficiency_index"] == pytest.approx(100 * (1 - treated / untreated), rel=1e-5)
+    assert table_of(none=(0, 0), a=(1, 2))["efficiency_index"].isna().all()
+
+
+def test_the_table_comes_as_latex(effort, best):
+    table = best.strategies(effort, INFECTIONS)
+    rows = [row.split(" & ") for row in best.strategies_latex().splitlines() if " & " in row]
+    (both,) = (row for row in rows if "prevent" in row[0] and "treat" in row[0])
+    assert len(rows) == 1 + len(table)
+    assert f"${table.loc['prevent + treat', 'efficiency_index']:.1f}$" in both[3]
+
+
+def test_the_plot_has_the_run_with_no_control(hiv, best):
+    for unused, options in (({}, {}), ({"treat": 0.2}, {"unused": {"treat": 0.2}})):
+        figure = best.plot("I", width="single", **options)
+        optimal, without = figure.axes[0].lines
+        expected = hc.simulate(hiv, params=unused, times=best.table.index).table["I"]
+        assert optimal.get_ydata() == pytest.approx(best.table["I"].to_numpy())
+        assert without.get_ydata() == pytest.approx(expected.to_numpy(), rel=1e-6)
+    assert [text.get_text() for text in figure.legends[0].get_texts()] == ["Optimal control", "No control"]
+    assert figure.axes[0].get_ylabel() == hiv.label("I")
+    assert len(best.plot("I", compare=False).axes[0].lines) == 1

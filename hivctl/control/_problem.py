@@ -1,22 +1,31 @@
-"""An optimal control problem, checked and put in the one form that all the solvers read."""
+"""An optimal control problem, checked and put in the one form that all the solvers read, and its meshes of time."""
 
 import math
 import numbers
 from collections.abc import Iterable, Mapping, Sequence
+from copy import copy
 from dataclasses import dataclass
 from functools import cached_property
+from itertools import pairwise
 from typing import Any
 
 import casadi as ca
 import numpy as np
+import pandas as pd
 from scipy import sparse
 
-from hivctl.base import InputError, check_count, check_number, unknown
-from hivctl.control.problem._terms import Constraint, Summand, Term
-from hivctl.dynamics import Model, Params, System, settable_names, time_points
+from hivctl.base import InputError, SolverError, check_count, check_number, unknown
+from hivctl.control._terms import Constraint, Summand, Term
+from hivctl.dynamics import Params, System, settable_names, time_points
+from hivctl.epi import Model
 
 # Two times that differ by less than this share of the run are one time.
 _SAME_TIME = 1e-9
+
+# The clock never quite stops, so that the times of a schedule stay distinct.
+_SLOWEST = 1e-6
+
+ENDS = np.array([0.0, 1.0])
 
 
 @dataclass(frozen=True)
@@ -91,6 +100,7 @@ class Problem:
         self.floor, self.ceiling = np.array([(-np.inf, np.inf), *(c.limits for c in self.constraints)]).T
 
         even = np.linspace(self.start, self.until, check_count("intervals", intervals) + 1)
+        self.has_free_knots = control_intervals is None and kind == "linear" and not max_change
         self.knots = even if control_intervals is None else self._knots(control_intervals)
         if like is not None and self._known.keys() == like._known.keys():
             self.breaks: np.ndarray = like.breaks
@@ -98,12 +108,8 @@ class Problem:
             self.breaks = system.breaks(self.start, self.until, ca.vertcat(self.rhs, *self.rates, *self.levels))
         self.read = np.array([time for row in self.rows for piece in row for time in (piece.start, piece.until)])
         self.mesh = self._merged(self.breaks, self.knots, self.read, even)
-        values = len(self.knots) if kind == "linear" else len(self.knots) - 1
-        self.shape = values, len(self.names)
-        self.linear = sparse.csr_matrix((0, math.prod(self.shape))), np.empty(0), np.empty(0)
-        for control, limit in self._change_limits(max_change).items():
-            most = limit * np.diff(self.knots)[: values - 1]
-            self.restrict(self.changes(control), -most, most)
+        self._most_change = self._change_limits(max_change)
+        self._lay_out_schedule()
 
     @cached_property
     def slopes(self) -> ca.Function:
@@ -112,13 +118,17 @@ class Problem:
         return ca.Function("slopes", [self.x, self.u, self.t], [results], {"cse": True})
 
     def restrict(self, matrix: Any, lower: Any, upper: Any) -> None:
-        """Keep `matrix` times the flattened schedule between `lower` and `upper`."""
-        rows, lowest, highest = self.linear
-        self.linear = (
-            sparse.vstack([rows, sparse.csr_matrix(matrix)], format="csr"),
-            np.append(lowest, np.broadcast_to(lower, matrix.shape[0])),
-            np.append(highest, np.broadcast_to(upper, matrix.shape[0])),
-        )
+        """Keep `matrix` times the flattened schedule between `lower` and `upper`. The knots can then not change."""
+        self.has_free_knots = False
+        self._add_rows(matrix, lower, upper)
+
+    def with_knots(self, times: np.ndarray) -> "Problem":
+        """The same problem with further knots. It must have free knots: no grid or limit of the user's holds them."""
+        problem = copy(self)
+        problem.mesh = self._merged(self.mesh, times)
+        problem.knots = np.union1d(self.knots, [problem.mesh[nearest(problem.mesh, time)] for time in times])
+        problem._lay_out_schedule()
+        return problem
 
     def changes(self, control: int) -> Any:
         """The matrix from the flattened schedule to one control's change from each knot to the next."""
@@ -149,6 +159,10 @@ class Problem:
         """Whether a row must hold at every time."""
         return any(piece.kind == "always" for piece in self.rows[row])
 
+    @property
+    def has_paths(self) -> bool:
+        return any(map(self.is_path, range(len(self.rows))))
+
     def is_mixed(self, piece: Piece) -> bool:
         """Whether a piece's level depends on the controls themselves, and not only through the states."""
         return bool(ca.depends_on(self.levels[piece.index], self.u[: len(self.names)]))
@@ -172,6 +186,25 @@ class Problem:
         """A finite range for each control, in which to look first."""
         lower = np.where(np.isfinite(self.lower), self.lower, np.minimum(self.upper, 1) - 2)
         return lower, np.where(np.isfinite(self.upper), self.upper, np.maximum(lower, 0) + 1)
+
+    def _lay_out_schedule(self) -> None:
+        """Its `shape`, and the `linear` rows that limit it."""
+        self.shape = len(self.knots) - (self.kind == "step"), self.u.numel()
+        self.linear = sparse.csr_matrix((0, math.prod(self.shape))), np.empty(0), np.empty(0)
+        self._limit_changes()
+
+    def _limit_changes(self) -> None:
+        for control, limit in self._most_change.items():
+            most = limit * np.diff(self.knots)[: self.shape[0] - 1]
+            self._add_rows(self.changes(control), -most, most)
+
+    def _add_rows(self, matrix: Any, lower: Any, upper: Any) -> None:
+        rows, lowest, highest = self.linear
+        self.linear = (
+            sparse.vstack([rows, sparse.csr_matrix(matrix)], format="csr"),
+            np.append(lowest, np.broadcast_to(lower, matrix.shape[0])),
+            np.append(highest, np.broadcast_to(upper, matrix.shape[0])),
+        )
 
     def _piece(self, part: Summand) -> Piece:
         start = self.start if part.start is None else part.start
@@ -257,3 +290,108 @@ def _objective(minimize: Any, maximize: Any) -> Term:
     if not isinstance(objective, Term) or not objective.parts:
         raise InputError("The objective must be made of integral(...) and final(...), as in minimize=final(R).")
     return objective
+
+
+class FreeEndProblem(Problem):
+    """The end lies between `earliest` and `until`, and nothing has a fixed date after `pivot`.
+
+    Up to `pivot` the problem's time is the model's. After it, the model's clock runs at a speed of at most one. That
+    speed is the schedule's last column, and linear rows hold it constant, which keeps the program banded.
+    """
+
+    def __init__(self, earliest: float, pivot: float, **arguments: Any) -> None:
+        self.pivot = pivot
+        super().__init__(**arguments)
+        speed = ca.SX.sym("speed")
+        pace = ca.if_else(self.t > pivot, speed, 1)
+        clock = pivot + pace * (self.t - pivot)
+        self.rhs = pace * ca.substitute(self.rhs, self.t, clock)
+        self.rates = [pace * ca.substitute(rate, self.t, clock) for rate in self.rates]
+        self.levels = [ca.substitute(level, self.t, clock) for level in self.levels]
+        if pivot > self.start:
+            self.breaks = np.union1d(self.breaks, [pivot])
+            if arguments.get("control_intervals") is None:
+                self.knots = self._merged(np.array([pivot]), self.knots)
+            self.mesh = self._merged(self.breaks, self.knots, self.mesh)
+
+        self.u = ca.vertcat(self.u, speed)
+        self.lower = np.append(self.lower, max((earliest - pivot) / (self.until - pivot), _SLOWEST))
+        self.upper = np.append(self.upper, 1.0)
+        self._lay_out_schedule()
+
+    def clock(self, times: np.ndarray, schedule: np.ndarray) -> np.ndarray:
+        return np.where(times > self.pivot, self.pivot + schedule[0, -1] * (times - self.pivot), times)
+
+    def speed_to_end_at(self, time: float) -> float:
+        """The speed that ends the run nearest to a time."""
+        return float(np.clip((time - self.pivot) / (self.until - self.pivot), self.lower[-1], 1))
+
+    def _limit_changes(self) -> None:
+        """The speed is constant. The time between two knots is a fixed part, and a part in proportion to the speed."""
+        values, columns = self.shape
+        self._add_rows(self.changes(columns - 1), 0, 0)
+        fixed = np.diff(np.minimum(self.knots, self.pivot))[: values - 1]
+        stretched = np.diff(np.maximum(self.knots, self.pivot))[: values - 1]
+        at_full_speed = sparse.kron(sparse.diags(stretched, shape=(values - 1, values)), np.eye(columns)[-1:])
+        for control, limit in self._most_change.items():
+            for side in (1, -1):
+                self._add_rows(side * self.changes(control) - limit * at_full_speed, -np.inf, limit * fixed)
+
+
+def free_end_problems(earliest: float, latest: float, **arguments: Any) -> list[FreeEndProblem]:
+    """A problem for each stretch of the range in which nothing is dated: no jump, no campaign, no listed knot."""
+    listed = arguments.pop("control_intervals")
+    whole = Problem(until=latest, control_intervals=listed, **arguments)
+    dates = np.concatenate([[whole.start], whole.breaks, whole.read[whole.read < latest]])
+    if isinstance(listed, Iterable):
+        listed = time_points(whole.start, latest, list(listed))
+        dates = np.append(dates, listed)
+    ends = np.union1d([earliest, latest], dates[(earliest < dates) & (dates < latest)])
+    problems = []
+    for first, last in pairwise(ends):
+        knots = [whole.start, *listed[(whole.start < listed) & (listed < last)]] if np.ndim(listed) else listed
+        pivot = dates[dates <= first].max()
+        problems.append(FreeEndProblem(first, pivot, until=last, control_intervals=knots, **arguments))
+    return problems
+
+
+class InfeasibleError(SolverError):
+    """No schedule was found that meets the constraints. `nearest` maps those at fault to the value in reach."""
+
+    def __init__(self, nearest: dict[str, float]) -> None:
+        super().__init__(nearest)
+        self.nearest = nearest
+
+    def __str__(self) -> str:
+        faults = unmet(self.nearest)
+        return f"The problem is infeasible: {faults}. Loosen that or another constraint, or widen the controls."
+
+
+def unmet(nearest: dict[str, float]) -> str:
+    """The constraints at fault and the values in reach, in words."""
+    return "; ".join(f"{label} cannot be met, and the nearest is {value:.6g}" for label, value in nearest.items())
+
+
+def constraint_table(problem: Problem, values: np.ndarray, prices: np.ndarray) -> pd.DataFrame:
+    """A row for each constraint, from the values of all the problem's rows."""
+    columns = {"value": values[1:], "bound": [c.bound for c in problem.constraints], "shadow_price": prices}
+    return pd.DataFrame(columns, index=pd.Index([c.label for c in problem.constraints], name="constraint"))
+
+
+def nearest(mesh: np.ndarray, time: float) -> int:
+    """The position in a mesh of a time that is on it, but for rounding."""
+    return int(np.abs(mesh - time).argmin())
+
+
+def inside(mesh: np.ndarray, fractions: np.ndarray) -> np.ndarray:
+    """Times (cell, fraction), kept just within each cell so that nothing looks across a jump."""
+    left = mesh[:-1, None]
+    right = mesh[1:, None]
+    inset = 8 * np.spacing(np.abs(mesh).max())
+    return np.clip(left + (right - left) * fractions, left + inset, right - inset)
+
+
+def divided(mesh: np.ndarray, counts: np.ndarray | int) -> np.ndarray:
+    """A mesh with each cell cut into so many equal ones."""
+    edges = np.append(0, np.cumsum(np.broadcast_to(counts, len(mesh) - 1)))
+    return np.interp(np.arange(edges[-1] + 1), edges, mesh)
