@@ -31,6 +31,7 @@ if TYPE_CHECKING:
     from hivctl.dynamics import ensemble as ensemble
     from hivctl.dynamics import simulate as simulate
     from hivctl.epi import Model as Model
+    from hivctl.planning.plan import Planner as Planner
     from hivctl.planning.plan import Programme as Programme
     from hivctl.planning.plan import plan as plan
     from hivctl.planning.regions import fit_regions as fit_regions
@@ -51,7 +52,7 @@ _EXPORTS = {
     "hivctl.dynamics": ["Curve", "ensemble", "simulate"],
     "hivctl.epi": ["Model"],
     "hivctl.country": ["compare", "fit_country"],
-    "hivctl.planning.plan": ["Programme", "plan"],
+    "hivctl.planning.plan": ["Planner", "Programme", "plan"],
     "hivctl.planning.regions": ["fit_regions", "plan_regions"],
     "hivctl.study": ["load", "save"],
 }

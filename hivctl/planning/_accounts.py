@@ -1,6 +1,8 @@
 """Money and health as budgets, objectives and constraints."""
 
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field, replace
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -26,16 +28,46 @@ TARGETS = {
 NOTHING = 0.01
 
 
+class Earmark(NamedTuple):
+    """Plain dollars by year that only the programmes of these `names` may spend."""
+
+    names: tuple[str, ...]
+    usd: np.ndarray
+
+
+def nested(earmarks: Sequence[Earmark]) -> Iterator[tuple[Earmark, np.ndarray]]:
+    """Each earmark, narrowest first, with all the money that is tied to its programmes or to some of them."""
+    for earmark in sorted(earmarks, key=lambda each: len(each.names)):
+        yield earmark, np.sum([each.usd for each in earmarks if set(each.names) <= set(earmark.names)], axis=0)
+
+
+def unusable(earmarks: Sequence[Earmark], names: list[str], usd: np.ndarray) -> Iterator[tuple[Earmark, np.ndarray]]:
+    """What is left of each earmark by year, when the programmes of these `names` spend `usd` (year, programme)."""
+    charged = usd.copy()
+    for earmark, tied in nested(earmarks):
+        members = [names.index(name) for name in earmark.names]
+        left = (tied - charged[:, members].sum(axis=1)).clip(0)
+        charged[:, members[0]] += left
+        yield earmark, left
+
+
 @dataclass(frozen=True, eq=False)
 class Budget:
     """Discounted dollars by year. Unless it is `yearly`, only their sum binds, and it pays for later costs too.
 
-    Later costs up to `waived` would come whatever was done, and are not charged.
+    Later costs up to `waived` would come whatever was done, and are not charged. Of the `earmarks`, which are part of
+    the budget, `unspent` discounted dollars a year are more than their programmes can use.
     """
 
     by_year: np.ndarray
     yearly: bool
     waived: float = 0.0
+    earmarks: tuple[Earmark, ...] = ()
+    unspent: np.ndarray | float = 0.0
+
+    @property
+    def usable(self) -> np.ndarray:
+        return (self.by_year - self.unspent).clip(1e-6 * self.by_year)
 
     @property
     def total(self) -> float:
@@ -50,7 +82,8 @@ class Budget:
 class Goal:
     """One problem to solve: the least `objective`, with each discounted dollar charged at `cost_penalty` (by year).
 
-    Programmes that are `left_out` stay as today, and the first years may be `settled`.
+    Programmes that are `left_out` stay as today, and the first years may be `settled`. Unless it is `gradual`,
+    programmes may start and stop at any time.
     """
 
     objective: Term
@@ -60,6 +93,7 @@ class Goal:
     further: list[Constraint] = field(default_factory=list)
     least_cost: bool = False
     constant: bool = False
+    gradual: bool = True
     left_out: tuple[int, ...] = ()
     settled: np.ndarray | None = None
     shock: float = 0.0
@@ -67,16 +101,52 @@ class Goal:
 
 @dataclass(frozen=True, eq=False)
 class Ledger:
-    """Means over draws, by (year, programme) and not discounted, and the discounted spending `after` the plan."""
+    """Means over draws, by (year, programme) and not discounted, and the discounted spending `after` the plan.
+
+    `levels` are the schedule's, but for ART they are the slots that are filled. `prices` are the unit costs.
+    """
 
     usd: np.ndarray
     people: np.ndarray
     eligible: np.ndarray
     after: np.ndarray
+    schedule: np.ndarray
+    prices: np.ndarray
+    art: np.ndarray
 
     @property
     def coverage(self) -> np.ndarray:
         return self.people / self.eligible.clip(1e-30)
+
+    @property
+    def levels(self) -> np.ndarray:
+        return np.where(self.art, self.coverage, self.schedule)
+
+    @property
+    def slope(self) -> np.ndarray:
+        """Dollars for one more level."""
+        return (np.maximum(self.prices, self.usd / self.people.clip(1e-30)) * self.eligible).clip(1e-30)
+
+    def levels_serving(self, people: np.ndarray) -> np.ndarray:
+        """The levels that would serve so many. This and the next two are straight lines through the ledger."""
+        return np.where(people == 0, 0, self.levels + (people - self.people) / self.eligible.clip(1e-30)).clip(0)
+
+    def levels_costing(self, usd: np.ndarray) -> np.ndarray:
+        return (self.levels + (usd - self.usd) / self.slope).clip(0)
+
+    def cost_at(self, levels: np.ndarray) -> np.ndarray:
+        return (self.usd + (levels - self.levels) * self.slope).clip(0)
+
+
+def ledger(spec: Specification, run: Run, mass: np.ndarray | None = None) -> Ledger:
+    """Who is served and what is spent in a run."""
+
+    def mean(what: str) -> np.ndarray:
+        totals = [run.yearly(of_programme(what, name)) for name in spec.names]
+        return np.average(totals, axis=1, weights=mass).T.clip(0)
+
+    after = np.average(run["cost"][:, -1] - run["cost"][:, run.years], weights=mass)
+    return Ledger(mean("usd"), mean("people"), mean("eligible"), np.asarray(after), run.schedule, spec.prices, spec.art)
 
 
 class Accounts:
@@ -104,14 +174,7 @@ class Accounts:
         self.discounts = self.usual_by_year / self.usual_ledger.usd.sum(axis=1)
 
     def ledger(self, run: Run, mass: np.ndarray | None = None) -> Ledger:
-        """Who is served and what is spent in a run."""
-
-        def mean(what: str) -> np.ndarray:
-            totals = [run.yearly(of_programme(what, each.name)) for each in self.spec.programmes]
-            return np.average(totals, axis=1, weights=mass).T.clip(0)
-
-        after = np.average(run.term(self.all_spending - self.spending), weights=mass)
-        return Ledger(mean("usd"), mean("people"), mean("eligible"), np.asarray(after))
+        return ledger(self.spec, run, mass)
 
     def later(self, run: Run) -> np.ndarray:
         """What a plan adds to spending after its end, in each of the draws that are reported."""
@@ -140,6 +203,14 @@ class Accounts:
         applies = np.isin(self.dates.years, budget_years(settings, self.dates.years))
         return Budget(np.where(applies, dollars, self.usual_by_year), yearly)
 
+    def in_cash(self, usd: np.ndarray, earmarks: tuple[Earmark, ...]) -> Budget:
+        """A budget of plain dollars for each year."""
+        return Budget(self.discounts * usd, yearly=True, earmarks=earmarks)
+
+    def unspent(self, budget: Budget, seen: Ledger) -> np.ndarray:
+        """The discounted dollars by year that are tied to programmes which cannot use them."""
+        return self.discounts * sum(left for _, left in unusable(budget.earmarks, self.spec.names, seen.usd))
+
     def limits(self, budget: Budget, weights: np.ndarray | None = None) -> list[Constraint]:
         """A budget as constraints. A yearly one has one for each row of `weights` (row, year), or for each year."""
         if not budget.yearly:
@@ -150,7 +221,7 @@ class Accounts:
             return limits
         limits = []
         for row in np.eye(len(self._years)) if weights is None else weights:
-            limit = self.weighted(row) <= float(row @ budget.by_year)
+            limit = self.weighted(row) <= float(row @ budget.usable)
             limits.append(replace(limit, label=f"spending in {self.dates.start + row.argmax()}"))
         return limits
 
@@ -171,15 +242,21 @@ class Accounts:
         """What the settings ask for, within their own budget or this one."""
         settings = self.settings
         budget = budget or (self.budget() if settings.limited else None)
-        targets = [limit for limits in self.targets().values() for limit in limits]
+        if settings.objective == "cost":
+            return replace(self.cheapest(), budget=budget)
+        targets = self.cheapest().targets
         if settings.objective in HEALTH:
             return replace(self.health_goal(budget), targets=targets)
         aims = {
-            "cost": self.all_spending,
             "net_benefit": settings.threshold * integral(key("dalys")) + self.all_spending,
             "effort": integral(key("effort")),
         }
-        return Goal(aims[settings.objective], budget, targets=targets, least_cost=settings.objective == "cost")
+        return Goal(aims[settings.objective], budget, targets=targets)
+
+    def cheapest(self) -> Goal:
+        """The least cost that meets the targets."""
+        targets = [limit for limits in self.targets().values() for limit in limits]
+        return Goal(self.all_spending, targets=targets, least_cost=True)
 
     def targets(self) -> dict[str, list[Constraint]]:
         """Each target's constraints: one for each year in which it must hold."""

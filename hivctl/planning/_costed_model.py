@@ -5,15 +5,18 @@ from itertools import groupby
 from typing import Any
 
 import casadi as ca
+import numpy as np
 import pandas as pd
 
 from hivctl.analysis import effective_number
+from hivctl.control import Problem
 from hivctl.dynamics import Curve, System, age_band, people, settable_names
 from hivctl.epi import derived_outputs, measures
 from hivctl.planning import _health
 from hivctl.planning._baseline import Baseline
 from hivctl.planning._equations import Equations, key, of_programme
 from hivctl.planning._mechanisms import Dose, Mechanism
+from hivctl.planning._programme import Programme
 from hivctl.planning._specification import Specification
 
 # The outputs whose course is reported.
@@ -29,6 +32,8 @@ TRAJECTORIES = (
     "suppression",
     "on_prep",
 )
+# These are reported as each year's total, and the others at the start of the year.
+YEARS_TOTALS = ("new_infections", "aids_deaths")
 # Outputs that are made of flows, with the ages for which a model's own is taken to be given, if not all adults.
 _OF_FLOWS = {"new_infections": "", "aids_deaths": "", "incidence": "15-49"}
 
@@ -46,6 +51,8 @@ class CostedModel(Equations):
         self.planned = [
             [key(of_programme(str(year), each.name)) for year in spec.dates.years] for each in spec.programmes
         ]
+        # The latest control problem on these equations, whose compiled form the next one reuses.
+        self.compiled: Problem | None = None
         self.controls = [key(of_programme("control", each.name)) for each in spec.programmes]
         if shock := spec.settings.shock:
             begins = shock.year or spec.dates.start + 1
@@ -81,13 +88,31 @@ class CostedModel(Equations):
 
     def _pay(self, mechanism: Mechanism, dose: Dose) -> ca.SX:
         programme = mechanism.programme
-        markup = self.input(of_programme("markup", programme.name), 1.0)
-        spending = markup * mechanism.cost(self, dose, programme.price)
+        price = self._price(programme)
+        cost = mechanism.cost(self, dose, price)
+        if programme.name in self._spec.prepaid:
+            cost -= mechanism.cost(self, dose._replace(level=mechanism.delivered(self, ca.SX(mechanism.today))), price)
+        spending = self.input(of_programme("markup", programme.name), 1.0) * cost
         self.rate(of_programme("usd", programme.name), spending)
         self.rate(of_programme("people", programme.name), mechanism.volume(self, dose))
         self.rate(of_programme("eligible", programme.name), mechanism.pool(self.model))
         mechanism.report(self, dose)
         return spending
+
+    def _price(self, programme: Programme) -> ca.SX | float:
+        """The unit cost, times the scale that a table of spending will set, until the user's own prices take over."""
+        spec = self._spec
+        price: ca.SX | float = programme.price
+        if spec.spending:
+            price *= self.input(of_programme("scale", programme.name), 1.0)
+        own = spec.own_prices.get(programme.name)
+        if own is None or (own == programme.price).all():
+            return price
+        name = key(of_programme("price", programme.name))
+        given = self.model.parameter(name, Curve(spec.dates.years, np.nan_to_num(own).tolist(), "step"))
+        if np.isnan(own[0]):
+            return given + price * (self.model.t < spec.dates.start + int(np.isnan(own).sum()))
+        return given
 
     def _changed_outputs(self) -> dict[str, Any]:
         """The model's own outputs were written for its flows as they were, so they move with those flows."""
@@ -109,6 +134,8 @@ class CostedModel(Equations):
         for name, flow in _health.burden(self, outputs, settings.discount, self._free).items():
             self.rate(name, self._discount * flow)
             self.rate(f"plain_{name}", flow)
+        for name in YEARS_TOTALS:
+            self.rate(f"total_{name}", outputs[name])
         if model.roles.on_art:
             # Alone, a total so near zero would ask the solver for needless accuracy.
             self.rate("taken_off_and_plhiv", self.taken_off + people(model, model.select(role="infected")))

@@ -122,22 +122,17 @@ def caveats(spec: Specification, solution: Solution) -> Iterator[str]:
         yield from map(capital, mechanism.caveats(levels))
 
 
-def own_schedule(spec: Specification, scenarios: Mapping[str, Any], ratios: np.ndarray) -> Iterator[str]:
-    """How the user's schedule does, and any volume in it that cannot be given."""
-    own = scenarios["own"]
+def own_schedules(spec: Specification, scenarios: Mapping[str, Any]) -> Iterator[str]:
+    """How each of the user's schedules does."""
     best = scenarios["optimal"]
-    gap = own["dalys"] - best["dalys"]
-    yield (
-        f"Your own schedule costs {dollars(own['cost'])}, {own['cost'] / best['cost']:.2f} times the plan, "
-        f"and leaves {rounded(abs(gap))} {'more' if gap >= 0 else 'fewer'} DALYs."
-    )
-    for programme, asked in zip(spec.programmes, ratios.T, strict=True):
-        if (missed := np.flatnonzero(np.abs(asked - 1) > 4 * SAME_MONEY)).size:
-            year = missed[0]
-            yield (
-                f"The model cannot give {programme.title} what your schedule asks: in {spec.dates.start + year} "
-                f"it gets {1 / asked[year]:.0%} of that."
-            )
+    for name in spec.own_schedules:
+        own = scenarios[name]
+        gap = own["dalys"] - best["dalys"]
+        subject = "Your own schedule" if name == "own" else f"Your schedule {name!r}"
+        yield (
+            f"{subject} costs {dollars(own['cost'])}, {own['cost'] / best['cost']:.2f} times the plan, "
+            f"and leaves {rounded(abs(gap))} {'more' if gap >= 0 else 'fewer'} DALYs."
+        )
 
 
 def studies(spec: Specification, tables: Mapping[str, pd.DataFrame], scenarios: Mapping[str, Any]) -> Iterator[str]:

@@ -66,10 +66,10 @@ class Lever(Mechanism):
         programme = self.programme
         if programme.changes not in model.roles.levers:
             raise unknown("lever", programme.changes, model.roles.levers)
-        if programme.labels or any(each is not None for each in (programme.today, programme.today_coverage)):
+        if programme.labels or any(
+            each is not None for each in (programme.today, programme.today_coverage, programme.after_cut)
+        ):
             raise InputError("A lever takes its people and today's level from the model. Empty those cells.")
-        if any(each is not None for each in (programme.floor, programme.ceiling, programme.after_cut)):
-            raise InputError("A lever has levels, not a floor or ceiling or after_cut. Use limits, or its reach.")
         self.parameter = model.roles.levers[programme.changes]
         self.changed = {programme.changes: [self.parameter]}
         self.fitted = self.today = self.status_quo

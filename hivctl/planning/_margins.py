@@ -1,7 +1,8 @@
 """What small changes to a plan are worth, with money charged at what it gains elsewhere in the plan."""
 
 from dataclasses import dataclass
-from typing import Literal
+from itertools import permutations
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -9,6 +10,7 @@ import pandas as pd
 from hivctl.base import dollars
 from hivctl.control import tail_mean
 from hivctl.planning._accounts import Accounts
+from hivctl.planning._course import NONE, Course, course
 from hivctl.planning._equations import key, of_programme
 from hivctl.planning._limits import Limits
 from hivctl.planning._projection import Projector, Run
@@ -17,15 +19,19 @@ from hivctl.planning._settings import decision_years
 from hivctl.planning._solution import Solution, value
 from hivctl.planning._specification import Specification
 
-Verdict = Literal["expand", "start", "keep", "reduce", "stop", "leave out"]
-
 _PERTURBATION = 0.002
-# A level this near a bound is on it.
-_ON_BOUND = 1e-4
-# A level within this share of today's is no change.
-_UNCHANGED = 0.05
-# Entry is tried in this many stretches of the plan.
-_STRETCHES = 4
+# Two programmes nearly tie if a dollar does within this share as much in either, and this share of the budget can move.
+_TIE = 0.1
+_WORTH_MOVING = 0.005
+
+
+class NearTie(NamedTuple):
+    """These `usd` a year would do `ratio` times as much if they moved from a programme to its rival."""
+
+    programme: str
+    rival: str
+    usd: float
+    ratio: float
 
 
 @dataclass(frozen=True)
@@ -46,7 +52,7 @@ class Conclusion:
     """
 
     index: int
-    verdict: Verdict
+    course: Course
     overturned_by: tuple[str, ...] = ()
     close: bool = False
     by_rule: bool = False
@@ -71,7 +77,7 @@ class Margins:
         self._accounts = accounts
         self._limits = limits
         self._solution = solution
-        self._bounds = limits.bounds(accounts.ledger(solution.run).eligible)
+        self._bounds = limits.bounds(accounts.ledger(solution.run), solution.goal)
         self._tail = spec.settings.tail if spec.settings.risk == "cvar" else 1.0
         self._decision = np.isin(spec.dates.years, decision_years(spec.settings, spec.dates.years))
         self._free = np.flatnonzero(~limits.fixed & ~spec.art).tolist()
@@ -95,21 +101,51 @@ class Margins:
 
     def break_evens(self) -> list[BreakEven]:
         """For each programme that gets no more than its least, in the whole plan or else in the decision's years."""
-        solution = []
+        found = []
         for index in self._free:
             lower = self._bounds.lower[:, index]
             available = self._bounds.upper[:, index] > lower
-            funded = self._solution.schedule[:, index] > lower + _ON_BOUND
+            funded = self._solution.schedule[:, index] > lower + NONE
             if funded.any() and self._spec.knots is not None:
                 available &= self._decision
                 funded &= self._decision
             if available.any() and not funded.any():
-                solution.append(self._break_even(index, available))
-        return solution
+                found.append(self._break_even(index, available))
+        return found
 
     def conclusions(self) -> list[Conclusion]:
         """For each programme that may change, over the years of the decision."""
         return [self._conclusion(index, self._decision) for index in self._free]
+
+    def near_ties(self) -> list[NearTie]:
+        """Pairs for which half of one programme's money would do about as much in the other, most money first."""
+        schedule = self._solution.schedule
+        years = self._decision & ~self._solution.constrained
+        if not (years.any() and self._solution.gain_per_dollar):
+            return []
+        lower, upper = self._bounds.lower, self._bounds.upper
+        moves = {}
+        for index in self._free:
+            for side, target in ((-1, lower), (1, upper)):
+                moved = schedule.copy()
+                moved[years, index] = (schedule + target)[years, index] / 2
+                moves[index, side] = self._limits.clip(moved, self._bounds) if side > 0 else moved
+        own, *runs = self._project.compare([schedule, *moves.values()], [self._draws] * (len(moves) + 1))
+        spent = self._accounts.ledger(own, self._mass).usd[years].mean(axis=0)
+        returns = {}
+        for (index, side), run in zip(moves, runs, strict=True):
+            usd = side * (self._accounts.ledger(run, self._mass).usd[years, index].mean() - spent[index])
+            gain = self.objective(own, self._mass) - self.objective(run, self._mass)
+            charge = self.priced(run, self._mass) - self.priced(own, self._mass) + gain
+            if usd > _WORTH_MOVING * spent.sum() and side * charge > 0:
+                returns[index, side] = usd, gain / charge
+        names = self._spec.names
+        ties: dict[frozenset[int], NearTie] = {}
+        for ((one, side), (usd, loses)), ((other, other_side), (room, gains)) in permutations(returns.items(), 2):
+            if side < 0 < other_side and one != other and abs(gains - loses) < _TIE * loses:
+                tie = NearTie(names[one], names[other], float(min(usd, room)), float(gains / loses))
+                ties.setdefault(frozenset((one, other)), tie)
+        return sorted(ties.values(), key=lambda each: -each.usd)
 
     def _break_even(self, index: int, available: np.ndarray) -> BreakEven:
         """A gain is a straight line in the price, so it is found at no price and at the full one."""
@@ -152,17 +188,19 @@ class Margins:
 
     def _conclusion(self, index: int, years: np.ndarray) -> Conclusion:
         today = self._limits.today[0, index]
-        verdict = _verdict(self._solution.schedule[years, index].mean(), today)
+        spec = self._spec
+        levels = self._solution.schedule[:, index]
+        said = course(levels, today, spec.dates.years, decision_years(spec.settings, spec.dates.years))
         movable = years & ~self._solution.constrained & (self._bounds.lower[:, index] < self._bounds.upper[:, index])
         if not movable.any():
-            return Conclusion(index, verdict, by_rule=True)
-        if verdict == "keep":
-            return Conclusion(index, verdict, close=True)
+            return Conclusion(index, said, by_rule=True)
+        if said.verdict == "keep":
+            return Conclusion(index, said, close=True)
         # The plan is right to move from today if the first step pays, and to leave something out if it does not.
         start = self._solution.schedule.copy()
         start[movable, index] = today
-        direction = -1.0 if verdict in ("reduce", "stop") else 1.0
-        sign = -1.0 if verdict == "leave out" else 1.0
+        direction = -1.0 if levels[movable].mean() < today - NONE else 1.0
+        sign = -1.0 if said.verdict in ("leave out", "start later") else 1.0
         variants = {"": self._draws} | self._variants(index)
         stacked = pd.concat(variants.values())
         before, after = self._project.compare(
@@ -180,8 +218,8 @@ class Margins:
             if sign * (self.priced(before.of(rows), mass) - self.priced(after.of(rows), mass)) < 0
         ]
         if "" in fails:
-            return Conclusion(index, verdict, close=True)
-        return Conclusion(index, verdict, tuple(fails))
+            return Conclusion(index, said, close=True)
+        return Conclusion(index, said, tuple(fails))
 
     def _variants(self, index: int) -> dict[str, pd.DataFrame]:
         """The draws with one assumption at an end of its range: the programme's own, ART's, or a rival product's."""
@@ -199,16 +237,6 @@ class Margins:
                     label = f"its effect is {effect:g}"
                     variants[label] = self._draws.assign(**{key(of_programme("effect", programme.name)): effect})
         return variants
-
-
-def _verdict(level: float, today: float) -> Verdict:
-    if today <= _ON_BOUND:
-        return "start" if level > today + _ON_BOUND else "leave out"
-    if level < _UNCHANGED * today:
-        return "stop"
-    if abs(level / today - 1) <= _UNCHANGED:
-        return "keep"
-    return "expand" if level > today else "reduce"
 
 
 def _zero_at(free: float, full: float) -> float:

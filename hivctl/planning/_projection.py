@@ -2,16 +2,19 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
 
 from hivctl.base import cores
 from hivctl.control import Term
-from hivctl.dynamics import BatchSolver, Params, System, Total, relative_error
-from hivctl.epi import Model
+from hivctl.dynamics import BatchSolver, System, Total, relative_error
 from hivctl.planning._equations import key
 from hivctl.planning._settings import Calendar
+
+if TYPE_CHECKING:
+    from hivctl.planning._costed_model import CostedModel
 
 TOLERANCE = 1e-4
 # A difference between two runs on one grid is about as accurate, relatively, as the runs. This much is enough.
@@ -25,12 +28,13 @@ _LATER_GAP = 2
 
 @dataclass(frozen=True, eq=False)
 class Run:
-    """Outputs (draw, time, name) at the start of each of the plan's `years`, at its end and at some later times."""
+    """A `schedule`'s outputs (draw, time, name) as each of the plan's `years` starts, at its end and at later times."""
 
     values: np.ndarray
     times: list[int]
     names: list[str]
     years: int
+    schedule: np.ndarray
 
     def __getitem__(self, name: str) -> np.ndarray:
         """(draw, time). A rate is given as its running total."""
@@ -59,28 +63,19 @@ class Run:
 class Projector:
     """Runs schedules (year, programme) over tables of draws that have these `columns`."""
 
-    def __init__(
-        self,
-        model: Model,
-        params: Params,
-        dates: Calendar,
-        *,
-        columns: Sequence[str],
-        planned: Sequence[list[str]],
-        rates: list[str],
-        levels: list[str],
-    ) -> None:
-        self.columns = [*columns, *(name for names in planned for name in names)]
+    def __init__(self, costed: "CostedModel", dates: Calendar, columns: Sequence[str]) -> None:
+        self.columns = [*columns, *(name for names in costed.planned for name in names)]
         self._years = len(dates.years)
-        self._times = sorted({*dates.years, *range(dates.end, dates.until, _LATER_GAP), dates.until})
-        self._names = rates + levels
-        outputs = [*(Total(key(name)) for name in rates), *map(key, levels)]
-        system = System(model, params, self.columns)
+        later = {min(dates.end + 1, dates.until), *range(dates.end, dates.until, _LATER_GAP), dates.until}
+        self._times = sorted({*dates.years, *later})
+        self._names = costed.rates + costed.levels
+        outputs = [*(Total(key(name)) for name in costed.rates), *map(key, costed.levels)]
+        system = System(costed.model, costed.params, self.columns)
         self._solver = BatchSolver(system, outputs, np.array(self._times, dtype=float), dates.start)
         self._solver.density = _FIRST_DENSITY
 
     def __call__(self, schedule: np.ndarray, draws: pd.DataFrame) -> Run:
-        return self._run(self._solver.checked(self.inputs(schedule, draws), TOLERANCE, cores()))
+        return self._run(self._solver.checked(self.inputs(schedule, draws), TOLERANCE, cores()), schedule)
 
     def compare(self, schedules: Sequence[np.ndarray], draws: Sequence[pd.DataFrame]) -> list[Run]:
         """A run for each pair, all with the same steps, so that small differences between them are not noise."""
@@ -92,12 +87,12 @@ class Projector:
             density *= 2
             first = self._solver.at(density)(sets[0])
         others = map(self._solver.at(density), sets[1:])
-        return [self._run(values) for values in (first, *others)]
+        return list(map(self._run, (first, *others), schedules))
 
     def inputs(self, schedule: np.ndarray, draws: pd.DataFrame) -> np.ndarray:
         """The values (draw, column) that the costed model's equations take."""
         planned = schedule.T.ravel()
         return np.column_stack([draws.to_numpy(), np.tile(planned, (len(draws), 1))])
 
-    def _run(self, values: np.ndarray) -> Run:
-        return Run(values, self._times, self._names, self._years)
+    def _run(self, values: np.ndarray, schedule: np.ndarray) -> Run:
+        return Run(values, self._times, self._names, self._years, schedule)

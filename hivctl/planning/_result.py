@@ -11,13 +11,33 @@ import pandas as pd
 
 from hivctl.base import Files, Format, parse_json, plain, reading
 from hivctl.country import CountryFit
-from hivctl.planning import _today
+from hivctl.planning import _cost_effectiveness, _today
+from hivctl.planning._finances import SPENDING_COLUMNS
+from hivctl.planning._margins import NearTie
 from hivctl.planning._plan_base import BasePlan
 from hivctl.planning._programme import Programme
 from hivctl.planning._settings import PlanSettings, parse_settings
 
-_PLAIN = ("budget", "scenarios", "findings", "warnings", "comparisons", "losing_art", "marginal_gain", "method_notes")
-_TABLES = ("trajectories", "checks", "assumptions", "allocation", "conclusions", "today")
+_PLAIN: tuple[str, ...] = (
+    "budget",
+    "scenarios",
+    "findings",
+    "warnings",
+    "comparisons",
+    "losing_art",
+    "marginal_gain",
+    "method_notes",
+)
+_PLAIN += ("own_scenarios", "whole")
+_WHOLE_BUDGET = {
+    "yearly": ["scenario", "year", "output", "mean", "lower", "upper", "averted", "averted_lower", "averted_upper"],
+    "lines": ["scenario", "year", "line", "kind", "usd"],
+    "spending": SPENDING_COLUMNS,
+    "funding": ["year", "need", "available", "gap"],
+    "cost_effectiveness": _cost_effectiveness.COLUMNS,
+    "ties": list(NearTie._fields),
+}
+_TABLES = ("trajectories", "checks", "assumptions", "allocation", "conclusions", "today", *_WHOLE_BUDGET)
 
 
 def _with_programmes(content: dict[str, Any]) -> dict[str, Any]:
@@ -26,7 +46,46 @@ def _with_programmes(content: dict[str, Any]) -> dict[str, Any]:
     return content | empty | {"comparisons": {}, "losing_art": {}, "marginal_gain": None, "method_notes": []}
 
 
-_FORMAT = Format("The stored plan", _with_programmes)
+def _with_whole_budget(content: dict[str, Any]) -> dict[str, Any]:
+    """Format 2 had the modelled programmes alone, which closed at any pace."""
+    empty = {table: {column: [] for column in columns} for table, columns in _WHOLE_BUDGET.items()}
+    conclusions = content["conclusions"]
+    rows = len(conclusions.get("programme", ()))
+    added = {"path": conclusions.get("verdict"), "closes": [None] * rows, "cost_effective": [None] * rows}
+    return (
+        content
+        | empty
+        | {
+            "settings": content["settings"] | {"closing": 1.0},
+            "conclusions": conclusions and conclusions | added,
+            "own_scenarios": ["own"] if "own" in content["scenarios"] else [],
+            "whole": {},
+        }
+    )
+
+
+_FORMAT = Format("The stored plan", _with_programmes, _with_whole_budget)
+
+
+@dataclass(frozen=True, eq=False)
+class Score:
+    """What one schedule does, beside the status quo. Nothing in it is discounted.
+
+    Attributes:
+        allocation: Each programme's volume (`people`), spending (`usd`) and `level`, by year.
+        money: By year, the dollars of the `programmes` and of `support`, and the `envelope` that they are set against.
+        yearly: Each year's infections, deaths, DALYs and people on ART, with 95% intervals and what is `averted`.
+        totals: The same over the plan's years.
+        trusted: Whether the fit and the schedule passed their checks.
+        warnings: Why not, and other cautions.
+    """
+
+    allocation: pd.DataFrame
+    money: pd.DataFrame
+    yearly: pd.DataFrame
+    totals: pd.DataFrame
+    trusted: bool
+    warnings: list[str]
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -36,17 +95,17 @@ class Plan(BasePlan):
     Attributes:
         fit: The country's fit.
         settings: What was asked.
-        budget: In discounted dollars. Without one, it is the plan's cost.
-        scenarios: The totals of status_quo, pro_rata, reallocated, constant and optimal, and of own,
-            shock_status_quo, shock_unchanged and shock_recovery if they were asked for.
+        budget: The programmes' money, in discounted dollars. Without one, it is the plan's cost.
+        scenarios: The totals of status_quo, pro_rata, art_protected, reallocated, constant and optimal; and if they
+            were asked for, of targets, your own, shock_status_quo, shock_unchanged and shock_recovery.
         schedules: A table by year for each scenario.
         trajectories: The median and 95% band of each output, by scenario and year.
-        tables: Any of frontier, ladder, combinations, information and shock.
+        tables: Any of support, frontier, ladder, combinations, information and shock.
         checks: Each check's value and limit.
         assumptions: What was taken as given, with its source.
         findings: The results in sentences.
         warnings: Why the plan is not trusted, and other cautions.
-        programmes: The programmes that were used.
+        programmes: The programmes that were used, and the lines of support.
         allocation: Each programme's volume (`people`) and spending (`usd`), by scenario and year.
         comparisons: What the money does (money, money_pro_rata) and what the choices do (choices, choices_today).
         conclusions: What the plan does with each programme, what would overturn that, and break-even prices.
@@ -54,6 +113,14 @@ class Plan(BasePlan):
         losing_art: How many lose ART, and when.
         marginal_gain: What the objective gains by one more discounted dollar.
         method_notes: How the schedule was found and checked.
+        own_scenarios: The names of your own schedules.
+        yearly: Each year's infections, deaths, DALYs and people on ART, by scenario and against the status quo.
+        lines: The cash of every programme and line of support, by scenario and year, and any that is unallocated.
+        whole: Today's whole spending, its two parts, and the plan's money as a share of it.
+        spending: How each line of a table of spending was matched.
+        funding: By year, the need, the money available from each funder, and the gap.
+        cost_effectiveness: Each programme's cost per DALY and per infection, and its threshold price.
+        ties: Pairs of programmes between which money could move at little cost in health.
         draws: Each scenario's totals in each draw. They are not stored.
     """
 
@@ -78,6 +145,14 @@ class Plan(BasePlan):
     losing_art: dict[str, Any]
     marginal_gain: float | None
     method_notes: list[str]
+    own_scenarios: list[str]
+    yearly: pd.DataFrame
+    lines: pd.DataFrame
+    whole: dict[str, Any]
+    spending: pd.DataFrame
+    funding: pd.DataFrame
+    cost_effectiveness: pd.DataFrame
+    ties: pd.DataFrame
     draws: dict[str, pd.DataFrame] = field(default_factory=dict)
 
     def to_files(self) -> Files:

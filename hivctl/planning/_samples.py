@@ -4,6 +4,7 @@ In a few draws the epidemic grows again, and those dominate any mean. Plain rand
 the sets are matched and stratified.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -11,8 +12,8 @@ import pandas as pd
 from scipy.special import betaincinv
 
 from hivctl.base import SolverError
+from hivctl.planning import _cost_effectiveness
 from hivctl.planning._equations import key, of_programme
-from hivctl.planning._programme import Programme
 from hivctl.planning._projection import Projector, Run
 from hivctl.planning._specification import Specification
 
@@ -23,6 +24,8 @@ _CONCENTRATION = 4.0
 _SOLVED = 0.95
 # How much more it matters that two sets match in their results than in any one parameter.
 _RESULTS_WEIGHT = 5
+# How often each stratum's draw is chosen again, given the others.
+_SWEEPS = 6
 
 
 @dataclass(frozen=True, eq=False)
@@ -30,6 +33,7 @@ class Samples:
     """A schedule is sought on `training`, a few of the `tuning` draws with weights `mass`, and shown on `reported`.
 
     `best` is the best fit, and `usual` the status quo over the reported draws. `lost` draws could not be solved.
+    `steps` are the mean parts of each programme's cost-effectiveness, over the tuning draws.
     """
 
     best: pd.DataFrame
@@ -39,42 +43,52 @@ class Samples:
     reported: pd.DataFrame
     usual: Run
     lost: int
+    steps: np.ndarray
 
 
-def choose_samples(spec: Specification, draws: pd.DataFrame, today: np.ndarray, project: Projector) -> Samples:
-    """Divide the draws, of which the last is the best fit. `today` is the status quo's schedule."""
-    best = draws.iloc[-1:]
+def choose_samples(
+    spec: Specification, draws: pd.DataFrame, project: Projector, priced: Callable[[Run], dict[str, float]]
+) -> Samples:
+    """Divide the draws, of which the last is the best fit. Given the status quo, `priced` sets inputs in them all."""
+    today = spec.today
     posterior = draws.iloc[:-1]
     usual = project(today, posterior)
     unlike_today = np.tile([each.probe for each in spec.mechanisms], (len(today), 1))
     tuning, reported = halves(usual, project(unlike_today, posterior), posterior.to_numpy())
-    chosen, mass = strata(usual.of(tuning), min(spec.draws, len(tuning)))
-    random = np.random.default_rng([spec.settings.seed or 0, len(draws)])
-    training = _with_ranges(posterior.iloc[tuning[chosen]], mass, spec.programmes, random)
+    shown = _with_ranges(posterior.iloc[reported], np.ones(len(reported)), spec)
+    status_quo = usual.of(reported) if shown.equals(posterior.iloc[reported]) else project(today, shown)
+    if inputs := priced(status_quo):
+        draws, shown = draws.assign(**inputs), shown.assign(**inputs)
+        status_quo = project(today, shown)
+    steps = _cost_effectiveness.steps(spec, draws.iloc[tuning], usual.of(tuning), project)
+    chosen, mass = representatives(usual.of(tuning), steps[spec.by_name], min(spec.draws, len(tuning)))
+    training = draws.iloc[tuning[chosen]]
     if spec.settings.risk == "best_fit":
-        training = best
-        mass = np.ones(1)
-    shown = _with_ranges(posterior.iloc[reported], np.ones(len(reported)), spec.programmes, random)
+        training, mass = draws.iloc[-1:], np.ones(1)
+    elif spec.settings.risk == "cvar" or getattr(spec.settings.targets, "probability", None):
+        # A mean is nearly linear in costs and effects, so in a few draws their ranges would add only noise.
+        training = _with_ranges(training, mass, spec)
     return Samples(
-        best=best,
+        best=draws.iloc[-1:],
         training=training,
         mass=mass,
-        tuning=_with_ranges(posterior.iloc[tuning], np.ones(len(tuning)), spec.programmes, random),
+        tuning=_with_ranges(draws.iloc[tuning], np.ones(len(tuning)), spec, stream=1),
         reported=shown,
-        usual=usual.of(reported) if shown.equals(posterior.iloc[reported]) else project(today, shown),
+        usual=status_quo,
         lost=int((~np.isfinite(usual.values).all(axis=(1, 2))).sum()),
+        steps=np.nanmean(steps, axis=2),
     )
 
 
-def _with_ranges(
-    draws: pd.DataFrame, mass: np.ndarray, programmes: list[Programme], random: np.random.Generator
-) -> pd.DataFrame:
+def _with_ranges(draws: pd.DataFrame, mass: np.ndarray, spec: Specification, stream: int = 0) -> pd.DataFrame:
+    """Each cost and effect has its own random numbers, so neither the order of the rows nor other rows change them."""
     drawn = {}
-    for programme in programmes:
+    for programme in spec.programmes:
         ranges = {"markup": (1.0, *programme.cost_range), "effect": (programme.effect or 0, *programme.effect_range)}
         for what, (mean, low, high) in ranges.items():
-            column = key(of_programme(what, programme.name))
-            if low < high and column in draws:
+            if low < high:
+                column = key(of_programme(what, programme.name))
+                random = np.random.default_rng([spec.settings.seed or 0, stream, *column.encode()])
                 drawn[column] = _spread_over(mean, low, high, mass, random)
     return draws.assign(**drawn)
 
@@ -124,6 +138,25 @@ def strata(usual: Run, count: int) -> tuple[np.ndarray, np.ndarray]:
     spare = np.arange(count + 1)
     edges = np.minimum.accumulate((edges - spare)[::-1])[::-1].clip(0) + spare
     return (edges[:-1] + edges[1:]) // 2, np.diff(edges).astype(float)
+
+
+def representatives(usual: Run, steps: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray]:
+    """One draw from each of the `strata`, and its weight, such that each programme does on average as in all the draws.
+
+    Otherwise which programme wins would depend on which few draws were chosen.
+    """
+    chosen, mass = strata(usual, count)
+    times = [usual.years // 2, usual.years, -1]
+    courses = [usual[name][:, times].T for name in ("cost", "infections", "dalys")]
+    values = np.nan_to_num(np.vstack([*courses, *steps]).T)
+    errors = (values - values.mean(axis=0)) / np.abs(values).mean(axis=0).clip(1e-30)
+    edges = np.cumsum([0, *mass]).astype(int)
+    weights = mass / mass.sum()
+    for _ in range(_SWEEPS):
+        for k, weight in enumerate(weights):
+            others = weights @ errors[chosen] - weight * errors[chosen[k]]
+            chosen[k] = edges[k] + np.square(others + weight * errors[edges[k] : edges[k + 1]]).sum(axis=1).argmin()
+    return chosen, mass
 
 
 def _standard(reference: np.ndarray, values: np.ndarray) -> np.ndarray:

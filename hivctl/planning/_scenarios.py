@@ -8,7 +8,7 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 import pandas as pd
 
-from hivctl.planning._accounts import Accounts, Budget
+from hivctl.planning._accounts import Accounts, Budget, Goal
 from hivctl.planning._samples import strata
 from hivctl.planning._search import Search
 from hivctl.planning._solution import OVERSPEND, Check, Scenario, Solution, checks, passes
@@ -22,31 +22,59 @@ _MOST_COMBINED = 5
 
 @dataclass(frozen=True, eq=False)
 class Budgets:
-    """The money of three scenarios. Where the first or the last is None, the optimal plan decides what it spends."""
+    """The money of three scenarios, and of each other rule for `support`. For a None, the optimal plan decides."""
 
     optimal: Budget | None
     reallocated: Budget
     pro_rata: Budget | None
+    support: dict[str, Budget]
+
+
+@dataclass(frozen=True, eq=False)
+class Best:
+    """The optimal plan, the best constant one, and the `cheapest` that meets the targets if there is also a budget."""
+
+    optimal: Solution
+    constant: Solution
+    cheapest: Solution | None
+    notes: list[str]
 
 
 @dataclass(eq=False)
 class Answers:
-    """Everything that was searched for. `doubts` are faults of scenarios other than the optimal one.
-
-    `own_ratios` is what the user's schedule asks for over what can be given, by (year, programme).
-    """
+    """Everything that was searched for. `notes` are cautions, and faults of scenarios other than the optimal one."""
 
     optimal: Solution
     constant: Solution
     scenarios: dict[str, Scenario]
     checks: list[Check]
-    doubts: list[str]
+    notes: list[str]
     best_fit_sought: bool = False
     best_fit: Scenario | None = None
-    own_ratios: np.ndarray | None = None
+    support: dict[str, Solution] = field(default_factory=dict)
     frontier: dict[float, Solution] = field(default_factory=dict)
     combinations: dict[tuple[str, ...], Solution] = field(default_factory=dict)
     information: pd.DataFrame | None = None
+
+
+def best_plan(search: Search, accounts: Accounts, goal: Goal, guess: np.ndarray | None, say: Progress) -> Best:
+    """If a total cannot pay for the targets, it is spent on the best health, and the targets give the need."""
+    cheapest = optimal = None
+    notes = []
+    if goal.targets and goal.budget:
+        say("Finding the least that meets the targets")
+        cheapest = search.solve(accounts.cheapest(), guess)
+        notes += [f"For the need: {check.fault}" for check in checks(accounts, cheapest) if not check.passed]
+    say("Finding the best plan")
+    if cheapest and accounts.settings.in_cash:
+        optimal = search.solve(goal, cheapest.schedule) if passes(accounts, cheapest) else None
+        if optimal is None or not passes(accounts, optimal):
+            notes.append("The money cannot meet the targets, so the plan does the most that it can for its objective.")
+            goal, optimal = replace(goal, targets=[]), None
+    optimal = optimal or search.solve(goal, guess)
+    say("Finding the best constant plan")
+    constant = search.solve(replace(goal, constant=True), optimal.schedule)
+    return Best(_no_worse_than(constant, optimal, search, accounts), constant, cheapest, notes)
 
 
 def answer(
@@ -59,30 +87,35 @@ def answer(
     with_best_fit: bool,
 ) -> Answers:
     """The optimal plan, the scenarios that it is compared with, and whatever else was asked."""
-    goal = accounts.goal(budgets.optimal)
-    say("Finding the best plan")
-    optimal = search.solve(goal, guess)
-    say("Finding the best constant plan")
-    constant = search.solve(replace(goal, constant=True), optimal.schedule)
-    optimal = _no_worse_than(constant, optimal, search, accounts)
+    best = best_plan(search, accounts, accounts.goal(budgets.optimal), guess, say)
+    optimal = best.optimal
     say("Finding the best use of today's money")
     reallocated = _reallocated(optimal, budgets.reallocated, search, accounts)
     say("Spreading the money as today")
+    used = budgets.pro_rata or _money_used(optimal, accounts)
+    pro_rata = search.pro_rata(used)
+    tied = budgets.optimal if budgets.optimal and budgets.optimal.earmarks and not budgets.pro_rata else None
     answers = Answers(
         optimal=optimal,
-        constant=constant,
+        constant=best.constant,
         scenarios={
             "status_quo": Scenario(search.today, accounts.status_quo),
-            "pro_rata": search.pro_rata(budgets.pro_rata or _money_used(optimal, accounts)),
+            "pro_rata": pro_rata,
+            "art_protected": search.art_protected(tied or used, pro_rata),
             "reallocated": reallocated.scenario,
-            "constant": constant.scenario,
+            "constant": best.constant.scenario,
             "optimal": optimal.scenario,
         },
         checks=checks(accounts, optimal),
-        doubts=[f"With today's money: {c.fault}" for c in checks(accounts, reallocated) if not c.passed],
+        notes=[*best.notes, *search.unmet_floors(optimal)],
     )
-    if reallocated is optimal:
-        answers.doubts = []
+    if best.cheapest:
+        answers.scenarios["targets"] = best.cheapest.scenario
+    if reallocated is not optimal:
+        answers.notes += [f"With today's money: {c.fault}" for c in checks(accounts, reallocated) if not c.passed]
+    for rule, budget in budgets.support.items():
+        say(f"Planning with support {rule}")
+        answers.support[rule] = search.solve(replace(accounts.goal(budget), targets=[]), reallocated.schedule)
     if with_best_fit:
         answers.best_fit_sought = True
         say("Planning for the best fit by collocation")
@@ -121,7 +154,7 @@ def _reallocated(optimal: Solution, today: Budget, search: Search, accounts: Acc
     own = optimal.goal.budget
     if own is None:
         return search.solve(accounts.health_goal(today), search.today)
-    if np.allclose(own.by_year, today.by_year, rtol=1e-9) and not optimal.goal.targets:
+    if np.allclose(own.by_year, today.by_year, rtol=1e-9) and not (optimal.goal.targets or own.earmarks):
         return optimal
     goal = replace(accounts.goal(today), targets=[])
     return search.solve(goal, search.today if optimal.constrained.any() or optimal.infeasible else optimal.schedule)
@@ -130,9 +163,10 @@ def _reallocated(optimal: Solution, today: Budget, search: Search, accounts: Acc
 def _add_studies(answers: Answers, spec: Specification, search: Search, accounts: Accounts, say: Progress) -> None:
     settings = spec.settings
     optimal = answers.optimal
-    if spec.own_schedule is not None:
-        say("Scoring your own schedule")
-        answers.scenarios["own"], answers.own_ratios = search.as_given(spec.own_schedule)
+    for name, own in spec.own_schedules.items():
+        say(f"Scoring {own.source}")
+        answers.scenarios[name], notes = search.as_given(own)
+        answers.notes += notes
     if settings.shock:
         say("Planning the recovery from the shock")
         scenarios, solution = recovery(search, accounts, optimal)

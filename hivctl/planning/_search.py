@@ -1,22 +1,32 @@
 """Finding schedules: see how far the money goes, optimise on a few draws, and fit the result to the budget."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from hivctl.base import SolverError
+from hivctl.base import SolverError, rounded
 from hivctl.control import Constraint, DrawSolution, collocate, optimize_draws, tail_mean
-from hivctl.planning._accounts import Accounts, Budget, Goal
+from hivctl.planning._accounts import Accounts, Budget, Goal, Ledger
 from hivctl.planning._costed_model import CostedModel
 from hivctl.planning._limits import Limits, Parameterisation, YearlyProblem
 from hivctl.planning._projection import Projector, Run
 from hivctl.planning._rules import CLOSE, AsGiven, ProRata, Runner, WithinBudget, shocked
 from hivctl.planning._samples import Samples
 from hivctl.planning._schedule_file import OwnSchedule
-from hivctl.planning._solution import OVERSPEND, STEP_TOLERANCE, Prices, Scenario, Solution, overspend, value
+from hivctl.planning._solution import (
+    OVERSPEND,
+    STEP_TOLERANCE,
+    Prices,
+    Scenario,
+    Solution,
+    missed_targets,
+    overspend,
+    value,
+)
 from hivctl.planning._specification import Specification
 
 # A limit is set again, at most so often, until the many draws meet it to this share.
@@ -24,11 +34,17 @@ _TUNINGS = 4
 _TUNED = 5e-4
 # With less than this share of a year's money to spare after ART and the floors, there is nothing to choose.
 _NO_ROOM = 3e-3
+# Between knots, a schedule is stretched by at most this much to use up a year's money.
+_MOST_STRETCH = 1.25
+# A volume is not met if it is short by more than this share.
+_UNMET = 0.02
 # A search that may ration ART starts from this share of the status quo's places, where rationing has a gradient.
 _SOME_RATIONING = 0.9
 _PERTURBATION = 0.005
 # Where a target is out of reach, the plan gives up this share of the progress that could be made towards it.
 _RELAXATION = 0.05
+# A target that is only just within reach is lowered by this share, which is far within the error of sampling.
+_HAIR = 3e-4
 # The best fit's plan is run again on the kernel, so a rough mesh is enough to find it.
 _COLLOCATION: dict[str, Any] = {"degree": 2, "starts": 1, "tolerance": 0.1, "patient": False}
 
@@ -52,7 +68,6 @@ class Search:
         self._accounts = accounts
         self._limits = limits
         self._steps: np.ndarray | None = None
-        self._earlier: YearlyProblem | None = None
         self.today = limits.today
         self.runner = Runner(project, samples, accounts, limits.today)
         self.tail = self._spec.settings.tail if self._spec.settings.risk == "cvar" else 1.0
@@ -69,6 +84,10 @@ class Search:
         solution = self._optimum(minimum, guess, rationing=False)
         if solution.infeasible and not goal.targets:
             solution = self._optimum(minimum, minimum.schedule, rationing=False)
+        if solution.infeasible and not goal.targets and self._kept(minimum) is not None:
+            # The money forces programmes to close faster.
+            minimum = replace(minimum, goal=replace(minimum.goal, gradual=False))
+            solution = self._optimum(minimum, minimum.schedule, rationing=False)
         if solution.infeasible and goal.targets and not goal.constant:
             solution = self._relaxed(minimum, solution)
         accounts = self._accounts
@@ -83,7 +102,7 @@ class Search:
 
     def lower_bounds(self, goal: Goal) -> np.ndarray:
         """The schedule with everyone on ART, and all else at its lowest."""
-        bounds = self._limits.bounds(self._accounts.usual_ledger.eligible, goal.left_out)
+        bounds = self._limits.bounds(self._accounts.usual_ledger, goal)
         schedule = bounds.lower.copy()
         schedule[:, self._spec.art] = bounds.upper[:, self._spec.art]
         if goal.settled is not None:
@@ -97,12 +116,59 @@ class Search:
         schedule = self.runner.settle(self.today, ProRata(self._accounts, self._limits, budget))
         return Scenario(schedule, self.runner.reported(schedule), budget.waived)
 
-    def as_given(self, own: OwnSchedule) -> tuple[Scenario, np.ndarray]:
-        """A user's schedule, and what it asks for over what can be given, by (year, programme)."""
+    def art_protected(self, budget: Budget, pro_rata: Scenario) -> Scenario:
+        """The budget with ART and the minimum package paid first, and the rest in the status quo's proportions."""
+        cut = budget.pool(budget.by_year) < (1 - CLOSE) * budget.pool(self._accounts.usual_by_year)
+        if not (cut.any() or budget.earmarks or self._spec.rationed(self.today).any()):
+            return pro_rata
+        goal = self._accounts.health_goal(replace(budget, waived=pro_rata.waived))
+        start = np.where(self._spec.art, self.lower_bounds(goal), np.where(cut[:, None], self.today, pro_rata.schedule))
+        schedule = self._within(goal, start, _MOST_STRETCH, paced=False)
+        return Scenario(schedule, self.runner.reported(schedule), pro_rata.waived)
+
+    def as_given(self, own: OwnSchedule) -> tuple[Scenario, list[str]]:
+        """A user's schedule, and whatever in it could not be scored as it was written."""
+        spec = self._spec
         rule = AsGiven(self._limits, own)
         schedule = self.runner.settle(rule.start(), rule)
         run = self.runner.reported(schedule)
-        return Scenario(schedule, run), rule.ratios(self._accounts.ledger(run))
+        seen = self._accounts.ledger(run)
+        wanted = np.where(spec.art & ~np.isnan(own.levels), np.nan, rule.wanted(seen))
+        notes = list(own.disagreement(spec.programmes, spec.dates.years, spec.prices))
+        for index, said in self._shortfalls(seen.people + (wanted - seen.levels) * seen.eligible, seen):
+            notes.append(f"{own.source} asks more of {spec.programmes[index].title} than can be given. {said}")
+        return Scenario(schedule, run), notes
+
+    def unmet_floors(self, solution: Solution) -> list[str]:
+        """A note for each floor that a schedule does not reach."""
+        seen = self._accounts.ledger(solution.run)
+        floors = np.tile(self._limits.floors, (len(self.today), 1))
+        return [
+            f"The floor of {self._spec.programmes[index].title} is not met. {said}"
+            for index, said in self._shortfalls(floors, seen)
+        ]
+
+    def _shortfalls(self, asked: np.ndarray, seen: Ledger) -> Iterator[tuple[int, str]]:
+        """For each programme that serves fewer than were `asked` (year, programme): when, how many, and why."""
+        short = seen.people < (1 - _UNMET) * asked - 0.5
+        for index in map(int, np.flatnonzero(short.any(axis=0))):
+            year = short[:, index].argmax()
+            programme = self._spec.programmes[index]
+            why = "it is too large for the people whom the model has for it"
+            if any(
+                index in each and seen.schedule[year, each].sum() > 1 - CLOSE > seen.schedule[year, index]
+                for each, _ in self._limits.families
+            ):
+                why = f"nobody gets two products of the family {programme.family}"
+            elif self._spec.dates.years[year] < (programme.first_year or 0) and not seen.schedule[year, index]:
+                why = f"its first_year is {programme.first_year}"
+            yield (
+                index,
+                (
+                    f"In {self._spec.dates.years[year]} it has {rounded(seen.people[year, index])} and not "
+                    f"{rounded(asked[year, index])}, since {why}."
+                ),
+            )
 
     def on_best_fit(self, solution: Solution) -> np.ndarray | None:
         """The same goal by direct collocation, for the best fit alone. None if that has no solution."""
@@ -149,17 +215,22 @@ class Search:
         goal = minimum.goal
         training = self.runner.training(nearest.schedule, goal.shock)
         shifts = self._shifts(goal, goal.targets, nearest.schedule)
+        missed = missed_targets(self._accounts, nearest)
         targets = []
         for limit, shift in zip(goal.targets, shifts, strict=True):
+            side = 1 if limit.relation == "<=" else -1
             reached = value(limit, training, self._samples.mass) - shift
-            spare = _RELAXATION * abs(reached - value(limit, self._accounts.status_quo))
-            bound = max(limit.bound, reached + spare) if limit.relation == "<=" else min(limit.bound, reached - spare)
-            targets.append(replace(limit, bound=bound))
+            spare = _HAIR * abs(limit.bound)
+            if limit.label in missed and side * reached > side * limit.bound:
+                spare = max(spare, _RELAXATION * abs(reached - value(limit, self._accounts.status_quo)))
+            targets.append(replace(limit, bound=side * max(side * limit.bound, side * reached + spare)))
         relaxed = self._optimum(
             replace(minimum, goal=replace(goal, targets=targets)), nearest.schedule, rationing=False
         )
         if relaxed.infeasible:
             return nearest
+        if not missed_targets(self._accounts, relaxed):
+            return replace(relaxed, goal=replace(relaxed.goal, targets=goal.targets))
         return replace(nearest, schedule=relaxed.schedule, run=relaxed.run, nearest=nearest.run)
 
     def _minimum_feasible(self, goal: Goal) -> Solution:
@@ -171,7 +242,8 @@ class Search:
         run = self.runner.reported(schedule, goal.shock) if budget else self._accounts.status_quo
         constrained = np.zeros(len(lower_bounds), dtype=bool)
         if budget is not None:
-            spent = run.yearly("cost").mean(axis=0)
+            goal = self._with_unspent(goal, run)
+            spent = run.yearly("cost").mean(axis=0) + self._accounts.unspent(budget, self._accounts.ledger(run))
             constrained = budget.pool(spent) > (1 - _NO_ROOM) * budget.pool(budget.by_year)
             constrained |= (schedule < np.minimum(lower_bounds, 1) * (1 - OVERSPEND))[:, self._spec.art].any(axis=1)
             if not budget.yearly and (budget.total < self._accounts.usual or constrained.any()):
@@ -233,20 +305,28 @@ class Search:
         prices = self._prices(minimum, controls, limits, search)
         if not search.nearest:
             wanted = (prices.by_year > np.multiply(goal.cost_penalty, 1 + 1e-6)) & ~minimum.constrained
-            schedule = self._within(goal, schedule, wanted & controls.interpolated & (not goal.targets))
-        return Solution(goal, schedule, self.runner.reported(schedule, goal.shock), minimum.constrained, prices, search)
+            most = np.where(wanted & controls.interpolated & (not goal.targets), _MOST_STRETCH, 1.0)
+            schedule = self._within(goal, schedule, most)
+        run = self.runner.reported(schedule, goal.shock)
+        return Solution(self._with_unspent(goal, run), schedule, run, minimum.constrained, prices, search)
 
-    def _within(self, goal: Goal, schedule: np.ndarray, stretch: np.ndarray | None = None) -> np.ndarray:
-        rule = WithinBudget(
-            self._accounts,
-            self._limits,
-            goal.budget,
-            schedule,
-            left_out=goal.left_out,
-            stretch=np.zeros(len(schedule), dtype=bool) if stretch is None else stretch,
-            frozen=np.arange(len(schedule)) < (0 if goal.settled is None else len(goal.settled)),
-        )
+    def _within(
+        self, goal: Goal, schedule: np.ndarray, most: np.ndarray | float = 1.0, paced: bool = True
+    ) -> np.ndarray:
+        rule = WithinBudget(self._accounts, self._limits, goal, schedule, self._covered, most=most, paced=paced)
         return self.runner.settle(schedule, rule, goal.shock)
+
+    @cached_property
+    def _covered(self) -> np.ndarray:
+        """Coverage by (year, programme) with everyone on ART, and all else at its lowest."""
+        run = self.runner.reported(self.lower_bounds(self._accounts.health_goal(None)))
+        return self._accounts.ledger(run).coverage
+
+    def _with_unspent(self, goal: Goal, run: Run) -> Goal:
+        if goal.budget is None or not goal.budget.earmarks:
+            return goal
+        unspent = self._accounts.unspent(goal.budget, self._accounts.ledger(run))
+        return replace(goal, budget=replace(goal.budget, unspent=unspent))
 
     def _rationed(self, solution: Solution) -> np.ndarray:
         usual = self._accounts.ledger(solution.run)
@@ -272,7 +352,7 @@ class Search:
 
     def _parameterisation(self, minimum: Solution, rationing: bool) -> Parameterisation:
         goal = minimum.goal
-        bounds = self._limits.bounds(self._accounts.usual_ledger.eligible, goal.left_out)
+        bounds = self._limits.bounds(self._accounts.usual_ledger, goal)
         if rationing:
             bounds.upper[:, self._spec.art] = bounds.upper[:, self._spec.art].clip(max=1)
         yearly = goal.budget is not None and goal.budget.yearly
@@ -284,8 +364,25 @@ class Search:
             pinned=self._pinned(minimum),
             indices=self._indices(rationing),
             multiples=goal.budget.by_year / self._accounts.usual_by_year if yearly and goal.budget else None,
+            kept=self._kept(minimum),
             constant=goal.constant,
         )
+
+    def _kept(self, minimum: Solution) -> np.ndarray | None:
+        """Each year's money beyond the minimum, as a share of the year before's, and at most 1."""
+        accounts = self._accounts
+        goal = minimum.goal
+        closes = any(self._spec.mechanisms[index].closes_gradually for index in self._indices(rationing=False))
+        if not (goal.gradual and closes and self._spec.settings.closing < 1):
+            return None
+        if (budget := goal.budget) is None:
+            return np.ones(len(self.today))
+        usual = accounts.usual_ledger
+        beyond = (self.today - self._limits.bounds(usual, goal).lower).clip(0) * ~self._spec.art
+        as_today = budget.pool(accounts.discounts * (beyond * usual.slope).sum(axis=1))
+        spare = budget.pool(budget.usable - minimum.run.yearly("cost").mean(axis=0)).clip(0) * ~minimum.constrained
+        share = np.concatenate([[1], spare / as_today.clip(1e-9 * budget.total)])
+        return np.minimum((share[1:] + 1e-12) / (share[:-1] + 1e-12), 1)
 
     def _constraints(self, goal: Goal, controls: Parameterisation) -> list[Constraint]:
         money = self._accounts.limits(goal.budget, controls.budget_weights(goal.budget)) if goal.budget else []
@@ -334,9 +431,9 @@ class Search:
         mass: np.ndarray | None = None,
     ) -> DrawSolution:
         """One optimisation over some draws, with the limits as given."""
-        given = {"params": self._costed.params, "uncertain": self._project.columns, "like": self._earlier}
+        given = {"params": self._costed.params, "uncertain": self._project.columns, "like": self._costed.compiled}
         problem = self._problem(goal, controls, limits, **given)
-        self._earlier = problem
+        self._costed.compiled = problem
         search = optimize_draws(
             problem,
             self._project.inputs(controls.offset, draws),

@@ -1,11 +1,12 @@
 """Everything that a plan can be asked: the keywords of `plan`, the [plan] table of a study file, and their dates."""
 
 import os
+import re
 from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any, Literal, Self
 
-from pydantic import Field, ValidationError, model_validator
+from pydantic import Field, ValidationError, field_validator, model_validator
 
 from hivctl.base import LIMITS, InputError
 from hivctl.planning._programme import Programme
@@ -19,8 +20,11 @@ _FRONTIER = (0.9, 1.0, 1.05, 1.1, 1.15, 1.2, 1.3, 1.5)
 _LADDER = (0.5, 0.75, 0.9, 1.0, 1.1, 1.25, 1.5, 2.0)
 # A larger budget is taken for a sum of dollars given in the wrong place.
 _LARGEST_MULTIPLE = 100
+# A smaller total is taken for a share that lacks its sign.
+_SMALLEST_TOTAL = 1000
+_SCALES = {"": 1, "k": 1e3, "thousand": 1e3, "m": 1e6, "mn": 1e6, "million": 1e6, "b": 1e9, "bn": 1e9, "billion": 1e9}
 # Decisions are shown for about one funding cycle.
-_CYCLE = 5
+CYCLE = 5
 
 
 class Targets(SettingsTable):
@@ -60,8 +64,21 @@ class PlanSettings(SettingsTable):
         description="Fewest dalys, infections or deaths; most net_benefit; least untreated infection plus squared "
         "effort; or least cost that meets the targets.",
     )
+    total: float | str | list[float | str] | None = Field(
+        None,
+        description='The money for the whole response, support included: a share of today\'s such as "70%", dollars a '
+        "year, or a list by year whose last figure holds.",
+    )
+    spending: str | None = Field(
+        None, description="A table of today's spending (programme, funder, usd), which sets prices and support."
+    )
+    funding: str | None = Field(
+        None, description="In place of total, a table of year, funder, usd and any programme that the money is tied to."
+    )
     budget: Positive | list[Positive] | None = Field(
-        1.15, description="A multiple of status-quo spending (below 1 is a cut), or a list with one for each year."
+        1.15,
+        description="In place of total, a multiple of status-quo spending on the modelled programmes alone (below 1 "
+        "is a cut), or a list with one for each year.",
     )
     amount: Positive | list[Positive] | None = Field(
         None, description="US dollars, in place of budget: a discounted total, or with by_year the sum for each year."
@@ -93,6 +110,16 @@ class PlanSettings(SettingsTable):
         description="The programmes that may change, while the rest stay as today. For cascade, of prep, testing, "
         "treatment, adherence and condoms, and by default the first three.",
     )
+    fixed: list[str] | dict[str, Size] = Field(
+        [], description="Programmes or lines of support that stay as today; or by name, the volume a year to hold."
+    )
+    closing: float = Field(
+        1 / 3,
+        gt=0,
+        le=1,
+        description="The largest share of a programme that is closed in a year, unless the money forces more. 1 lets "
+        "programmes start and stop at any time.",
+    )
     limits: dict[str, tuple[Size, Size]] = Field({}, description="Lowest and highest levels: {testing = [1, 3]}.")
     growth: Positive | dict[str, Positive] | None = Field(
         None, description="The most that a level may rise in a year, for all programmes or by name, such as 0.25."
@@ -119,10 +146,10 @@ class PlanSettings(SettingsTable):
     steady_years: int = Field(
         5, ge=0, description="Final years, at most half the plan, in which the levers of cascade stay the same."
     )
-    costs: dict[str, Size] = Field(
+    costs: dict[str, Size | list[Size] | dict[str, Size]] = Field(
         {},
-        description="Your own unit costs in US dollars, by programme: {art = 120}. Among levers, test and linkage "
-        "name the prices of testing and treatment.",
+        description="Your own unit costs in US dollars, by programme: {art = 120}, or by year: {art = [150, 120]} or "
+        "{art = {2030 = 120}}. Among levers, test and linkage name the prices of testing and treatment.",
     )
     willingness_to_pay: Positive | None = Field(
         None,
@@ -144,7 +171,9 @@ class PlanSettings(SettingsTable):
         None, ge=50, le=50_000, description="Other draws, to report on. By default 1,000, or 256 for a large model."
     )
     shock: Shock | None = Field(None, description="A loss of services, whose cost and best recovery are shown.")
-    schedule: str | None = Field(None, description="A table of your own schedule, scored beside the plan.")
+    schedule: str | list[str] | None = Field(
+        None, description="A table of your own schedule, or a list of them, scored beside the plan."
+    )
     frontier: bool | list[Positive] = Field(False, description="Also plan for other budgets: true, or the multiples.")
     ladder: bool = Field(False, description="Also plan for budgets from half to twice today's, to see what goes first.")
     combinations: bool = Field(False, description="Also plan with each programme alone, and in combinations.")
@@ -158,24 +187,54 @@ class PlanSettings(SettingsTable):
         if not isinstance(given, Mapping):
             return given
         given = {key: value.tolist() if hasattr(value, "tolist") else value for key, value in given.items()}
-        for name in ("schedule", "programmes"):
-            if isinstance(given.get(name), os.PathLike):
-                given[name] = os.fspath(given[name])
+        for name in ("schedule", "programmes", "spending", "funding"):
+            if name in given:
+                given[name] = _as_paths(given[name])
+        if isinstance(given.get("schedule"), list) and len(given["schedule"]) < 2:
+            given["schedule"] = next(iter(given["schedule"]), None)
         if isinstance(given.get("programmes"), Programme):
             given["programmes"] = [given["programmes"]]
-        if isinstance(given.get("levers"), str):
-            given["levers"] = [given["levers"]]
+        for name in ("levers", "fixed"):
+            if isinstance(given.get(name), str):
+                given[name] = [given[name]]
         if given.get("budget") is None:
-            money = given.get("amount") is not None
+            money = any(given.get(name) is not None for name in ("amount", "total", "funding"))
             objective = given.setdefault("objective", "cost" if given.get("targets") and not money else "dalys")
             given["budget"] = cls.model_fields["budget"].default if objective in HEALTH and not money else None
         return given
+
+    @field_validator("total", mode="before")
+    @classmethod
+    def _as_figures(cls, given: Any) -> Any:
+        if isinstance(given, str) and "," in given and not re.fullmatch(r"\D*\d{1,3}(,\d{3})+\s*", given):
+            given = re.split(r",\s+" if re.search(r",\s", given) and re.search(r"\d,\d{3},\d", given) else ",", given)
+        if isinstance(given, list | tuple):
+            if not given:
+                raise ValueError("It is an empty list. Give a figure for the first year.")
+            return [_figure(each) for each in given]
+        return None if given is None else _figure(given)
+
+    @field_validator("costs", mode="before")
+    @classmethod
+    def _years_as_text(cls, given: Any) -> Any:
+        """So that they can be keys in TOML and JSON."""
+        if not isinstance(given, Mapping):
+            return given
+        return {
+            name: {str(year): usd for year, usd in price.items()} if isinstance(price, Mapping) else price
+            for name, price in given.items()
+        }
 
     @model_validator(mode="after")
     def _consistent(self) -> Self:
         money = self.budget if self.amount is None else self.amount
         if self.budget is not None and self.amount is not None:
             raise ValueError("Give budget (a multiple) or amount (dollars), not both.")
+        named = [name for name in ("total", "funding", "budget", "amount") if getattr(self, name) is not None]
+        if len(named) > 1:
+            raise ValueError(f"Give {named[0]} or {named[1]}, not both: each sets the plan's money.")
+        if self.in_cash and self.by_year is False:
+            raise ValueError(f"With {named[0]}, each year keeps to its own cash. Leave by_year out.")
         if isinstance(money, list) and len(money) != self.years:
             raise ValueError(f"A budget by year needs {self.years} figures, one for each year, not {len(money)}.")
         multiples = self.budget if isinstance(self.budget, list) else [self.budget or 0]
@@ -198,7 +257,12 @@ class PlanSettings(SettingsTable):
     def uneven(self) -> bool:
         """Whether the money is given year by year, or for only some of the years."""
         listed = isinstance(self.budget, list) or isinstance(self.amount, list)
-        return listed or bool(self.budget_from or self.budget_until)
+        return listed or self.in_cash or bool(self.budget_from or self.budget_until)
+
+    @property
+    def in_cash(self) -> bool:
+        """Whether the money is each year's cash for the whole response."""
+        return self.total is not None or self.funding is not None
 
     @property
     def schedules(self) -> list[str]:
@@ -208,7 +272,7 @@ class PlanSettings(SettingsTable):
     @property
     def limited(self) -> bool:
         """Whether there is a budget. When the cost is least, it is the answer instead."""
-        return self.objective != "cost" and (self.budget is not None or self.amount is not None)
+        return self.objective != "cost" and (self.budget is not None or self.amount is not None or self.in_cash)
 
     @property
     def frontier_budgets(self) -> list[float]:
@@ -219,6 +283,39 @@ class PlanSettings(SettingsTable):
         if self.ladder:
             multiples.update(_LADDER)
         return sorted(multiples)
+
+
+def is_share(figure: float | str) -> bool:
+    """Whether one figure of `total` is a share of today's spending, such as "70%", and not dollars."""
+    return isinstance(figure, str)
+
+
+def _figure(given: Any) -> float | str:
+    text = str(given).casefold().replace(",", "").replace("_", "")
+    parts = re.fullmatch(r"\s*(?:us\$|\$|usd)?\s*(\d*\.?\d+(?:e\+?\d+)?)\s*(%|[a-z]*)\s*", text)
+    if parts is None or parts[2] not in (*_SCALES, "%") or not 0 < float(parts[1]) < 1e15:
+        raise ValueError(
+            f"{given!r} is no sum above zero. Give a share of today's, such as 70%, or dollars, such as 480m."
+        )
+    number = float(parts[1])
+    if parts[2] == "%":
+        if number > 100 * _LARGEST_MULTIPLE:
+            raise ValueError(
+                f"{given} is over {_LARGEST_MULTIPLE} times today's spending. For dollars, leave the % out."
+            )
+        return f"{number:.12g}%"
+    if number * _SCALES[parts[2]] < _SMALLEST_TOTAL:
+        share = 100 * number if number <= 5 else number
+        raise ValueError(
+            f'{given} would be dollars a year. For a share write "{share:g}%", and for millions "{number:g}m".'
+        )
+    return number * _SCALES[parts[2]]
+
+
+def _as_paths(given: Any) -> Any:
+    if isinstance(given, list | tuple):
+        return [_as_paths(each) for each in given]
+    return os.fspath(given) if isinstance(given, os.PathLike) else given
 
 
 def parse_settings(given: Mapping[str, Any]) -> PlanSettings:
@@ -268,4 +365,4 @@ def budget_years(settings: PlanSettings, years: range) -> range:
 
 def decision_years(settings: PlanSettings, years: range) -> range:
     """The first few years of the budget, on which a decision is shown."""
-    return budget_years(settings, years)[:_CYCLE]
+    return budget_years(settings, years)[:CYCLE]

@@ -49,7 +49,7 @@ class Prices:
 class Solution:
     """The best schedule for a goal, and its `run` over the reported draws.
 
-    In `constrained` years the money goes no further than ART and the floors. If all are short, there was no `search`.
+    In `constrained` years the money goes no further than the lower bounds. If all years are, there was no `search`.
     If the targets are out of reach, `nearest` may hold the run of a dearer schedule that comes a little closer.
     """
 
@@ -123,6 +123,12 @@ def checks(accounts: Accounts, solution: Solution) -> list[Check]:
 def passes(accounts: Accounts, solution: Solution) -> bool:
     """Whether a schedule passes its checks."""
     return all(check.passed for check in checks(accounts, solution))
+
+
+def missed_targets(accounts: Accounts, solution: Solution) -> set[str]:
+    """The labels of the constraints of each target that is missed by more than sampling could explain."""
+    missed = (limits for name, limits in accounts.targets().items() if not _target(solution, name, limits).passed)
+    return {limit.label for limits in missed for limit in limits}
 
 
 def _budget(accounts: Accounts, solution: Solution, budget: Budget) -> Check:

@@ -8,15 +8,16 @@ import numpy as np
 import pandas as pd
 
 from hivctl.planning._accounts import Accounts
-from hivctl.planning._costed_model import TRAJECTORIES
+from hivctl.planning._costed_model import TRAJECTORIES, YEARS_TOTALS
 from hivctl.planning._equations import of_programme
 from hivctl.planning._margins import BreakEven, Conclusion
 from hivctl.planning._programme import Programme
+from hivctl.planning._projection import Run
 from hivctl.planning._settings import decision_years
 from hivctl.planning._solution import Scenario, Solution, checks
 from hivctl.planning._specification import Specification
 
-_CONCLUSIONS = ["programme", "verdict", "standing", "overturned_by", "no_data_on"]
+_CONCLUSIONS = ["programme", "verdict", "path", "closes", "standing", "overturned_by", "no_data_on"]
 _PRICES = ["unit_cost", "break_even", "worth_threshold"]
 _OUTCOMES = ("infections", "deaths", "dalys")
 # Each comparison changes one thing: its scenario, and the one that it is measured from.
@@ -72,16 +73,77 @@ def allocation(spec: Specification, accounts: Accounts, scenarios: Mapping[str, 
 
 
 def trajectories(spec: Specification, scenarios: Mapping[str, Scenario]) -> pd.DataFrame:
-    """The median and 95% band of each output at the start of each year of the plan, and at its end."""
+    """The median and 95% band of each output as each year starts. Infections and deaths are the year's totals."""
     years = np.arange(spec.dates.start, spec.dates.end + 1)
     tables = []
     for scenario, each in scenarios.items():
         names = [name for name in (*TRAJECTORIES, "reproduction_number") if name in each.run.names]
-        values = np.array([each.run[name][:, : len(years)].T for name in names])
+        values = np.array([_course(each.run, name).T for name in names])
         median, lower, upper = np.quantile(values, [0.5, 0.025, 0.975], axis=2).reshape(3, -1)
         labels = {"scenario": scenario, "year": np.tile(years, len(names)), "output": np.repeat(names, len(years))}
         tables.append(pd.DataFrame(labels | {"median": median, "lower": lower, "upper": upper}))
     return pd.concat(tables, ignore_index=True)
+
+
+def _course(run: Run, name: str) -> np.ndarray:
+    """(draw, year), to the year after the plan. If that one is not run, its total is the rate at its start."""
+    course = run[name][:, : run.years + 1].copy()
+    if name in YEARS_TOTALS:
+        totals = np.diff(run[f"total_{name}"][:, : run.years + 2], axis=1)
+        course[:, : totals.shape[1]] = totals
+    return course
+
+
+def yearly(spec: Specification, scenarios: Mapping[str, Scenario], usual: Scenario) -> pd.DataFrame:
+    """Each year's totals, undiscounted and with children, and its mean number on ART, against the status quo."""
+
+    def outputs(run: Run) -> dict[str, np.ndarray]:
+        on_art = sum(run.yearly(of_programme("people", name)) for name in np.array(spec.names)[spec.art])
+        return {name: run.yearly(f"plain_{name}") for name in _OUTCOMES} | {"on_art": np.asarray(on_art)}
+
+    base = outputs(usual.run)
+    tables = [
+        pd.DataFrame(
+            {"scenario": name, "year": list(spec.dates.years), "output": output} | _beside(values, base[output])
+        )
+        for name, scenario in scenarios.items()
+        for output, values in outputs(scenario.run).items()
+    ]
+    return pd.concat(tables, ignore_index=True)
+
+
+def over_the_plan(scenario: Scenario, usual: Scenario) -> pd.DataFrame:
+    """As `yearly`, for all the plan's years together."""
+    own, base = (
+        np.transpose([each.run.yearly(f"plain_{name}").sum(axis=1) for name in _OUTCOMES]) for each in (scenario, usual)
+    )
+    return pd.DataFrame({"output": _OUTCOMES} | _beside(own, base))
+
+
+def _beside(values: np.ndarray, usual: np.ndarray) -> dict[str, Any]:
+    """The mean and 95% interval over the draws, and those of what is averted, draw by draw."""
+    columns = {}
+    for names, draws in (
+        (("mean", "lower", "upper"), values),
+        (("averted", "averted_lower", "averted_upper"), usual - values),
+    ):
+        columns.update(zip(names, (draws.mean(axis=0), *np.quantile(draws, [0.025, 0.975], axis=0)), strict=True))
+    return columns
+
+
+def support_table(accounts: Accounts, plans: Mapping[str, Solution], support: Mapping[str, np.ndarray]) -> pd.DataFrame:
+    """For each rule for support: dollars in an average year of the decision, and health over the plan, undiscounted."""
+    years = np.isin(accounts.dates.years, decision_years(accounts.settings, accounts.dates.years))
+    return pd.DataFrame(
+        {
+            "rule": rule,
+            "support_usd": support[rule][years].mean(),
+            "programmes_usd": accounts.ledger(solution.run).usd[years].sum(axis=1).mean(),
+            **{name: solution.run.yearly(f"plain_{name}").sum(axis=1).mean() for name in _OUTCOMES},
+            "fewer_on_art": losing_art(accounts, solution.scenario)["most_fewer"],
+        }
+        for rule, solution in plans.items()
+    )
 
 
 def ladder(spec: Specification, accounts: Accounts, plans: Mapping[float, Solution]) -> pd.DataFrame:
@@ -107,7 +169,7 @@ def conclusions(
     rows = []
     for each in solution:
         programme = spec.programmes[each.index]
-        standing = (programme.name, each.verdict, _standing(each), ", or ".join(each.overturned_by))
+        standing = (programme.name, *each.course, _standing(each), ", or ".join(each.overturned_by))
         gaps = " or ".join(missing[programme.name])
         rows.append((*standing, gaps, programme.price, *prices.get(each.index, (np.nan, np.nan))))
     return pd.DataFrame(rows, columns=[*_CONCLUSIONS, *_PRICES])

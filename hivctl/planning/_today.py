@@ -83,7 +83,11 @@ def other_spending(today: pd.DataFrame) -> float | None:
 
 def checks(fit: CountryFit, spec: Specification, today: pd.DataFrame) -> Iterator[Check]:
     """Levers have no reported volumes to start from, so their plans are judged on the epidemic and ART alone."""
+    # What was reported dates from before any recent cut, and a table of spending takes its place.
+    cut = {each.family for each in spec.programmes if each.after_cut is not None}
     for name, check in _gaps(fit, today):
+        if name in cut or (name == "spending" and spec.spending):
+            continue
         if _from_reports(spec) or not _MEASURES[name].column:
             yield check._replace(fault=f"{check.fault} {_MEASURES[name].remedy}")
 

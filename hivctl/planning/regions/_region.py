@@ -9,7 +9,7 @@ import numpy as np
 
 from hivctl.base import Files, Format, Job, checkpointed
 from hivctl.country import CountryFit
-from hivctl.planning.plan import Offer, Plan, Planner, PlanSettings, budget_years
+from hivctl.planning.plan import Offer, Plan, PlanProblem, PlanSettings, budget_years
 from hivctl.planning.regions._fit_result import identity
 
 # Money beyond ART is tried at these multiples of what today's split would give: with the plan's budget, and today's.
@@ -80,7 +80,7 @@ class _Purse:
     """A planner whose money is counted by period: each year of the budget, or all years if money can move."""
 
     def __init__(self, region: Region) -> None:
-        self.planner = Planner(region.fit, region.settings, share=region.share)
+        self.planner = PlanProblem(region.fit, region.settings, share=region.share)
         years = self.planner.years
         self._applies = np.isin(years, budget_years(region.settings, years))
 

@@ -10,7 +10,7 @@ import pytest
 import hivctl as hc
 from hivctl.planning.plan import (
     Plan,
-    Planner,
+    PlanProblem,
     default_programmes,
     parse_settings,
     read_programmes,
@@ -24,7 +24,7 @@ SMALL = {"years": 8, "years_after": 6, "draws": 8, "report_draws": 50, "knots": 
 
 @pytest.fixture(scope="module")
 def planner(grouped):
-    return Planner(grouped, parse_settings(SMALL | {"frontier": [0.5, 0.75, 1.0, 1.25]}))
+    return PlanProblem(grouped, parse_settings(SMALL | {"frontier": [0.5, 0.75, 1.0, 1.25]}))
 
 
 @pytest.fixture(scope="module")

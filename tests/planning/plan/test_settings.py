@@ -15,7 +15,7 @@ from hivctl.planning.plan import check_plan, levers_named, parse_settings
 
 def read_schedule(path, levers):
     asked = parse_settings({"years": 5, "levers": levers, "schedule": path})
-    return specify(asked, hc.models.get("cascade"), 2024).own_schedule
+    return specify(asked, hc.models.get("cascade"), 2024).own_schedules["own"]
 
 
 @pytest.mark.parametrize(
@@ -128,7 +128,7 @@ def test_bad_schedules_are_refused(tmp_path, text, message):
 @settings(derandomize=True, max_examples=40, deadline=None)
 def test_strata_cover_every_draw_once(seed, count, spread):
     infections = np.sort(np.random.default_rng(seed).lognormal(0, spread, 300))
-    chosen, mass = strata(Run(infections[:, None, None], [0], ["infections"], 0), count)
+    chosen, mass = strata(Run(infections[:, None, None], [0], ["infections"], 0, None), count)
     assert len(set(chosen)) == count
     assert mass.min() >= 1
     assert mass.sum() == 300
