@@ -79,11 +79,23 @@ class Budget:
 
 
 @dataclass(frozen=True, eq=False)
+class Pace:
+    """`kept` is each year's money beyond the minimum, as a share of the year before's and at most 1.
+
+    In the first funding cycle, the programmes that are `capped` do not rise, and those that are `held` do not fall.
+    """
+
+    kept: np.ndarray
+    capped: tuple[int, ...] = ()
+    held: tuple[int, ...] = ()
+
+
+@dataclass(frozen=True, eq=False)
 class Goal:
     """One problem to solve: the least `objective`, with each discounted dollar charged at `cost_penalty` (by year).
 
-    Programmes that are `left_out` stay as today, and the first years may be `settled`. Unless it is `gradual`,
-    programmes may start and stop at any time.
+    Programmes that are `left_out` stay as today, and the first years may be `settled`. Without a `pace`, which
+    the search sets, programmes may start and stop at any time.
     """
 
     objective: Term
@@ -93,7 +105,7 @@ class Goal:
     further: list[Constraint] = field(default_factory=list)
     least_cost: bool = False
     constant: bool = False
-    gradual: bool = True
+    pace: Pace | None = None
     left_out: tuple[int, ...] = ()
     settled: np.ndarray | None = None
     shock: float = 0.0

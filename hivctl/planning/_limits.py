@@ -9,7 +9,7 @@ from scipy import sparse
 
 from hivctl.base import InputError
 from hivctl.control import Problem
-from hivctl.planning._accounts import Budget, Goal, Ledger, nested
+from hivctl.planning._accounts import Budget, Goal, Ledger, Pace, nested
 from hivctl.planning._mechanisms import Row
 from hivctl.planning._programme import Programme
 from hivctl.planning._settings import CYCLE
@@ -177,8 +177,7 @@ def _finds_cases(programme: Programme) -> bool:
 class Parameterisation:
     """The unknowns are the levels of the programmes at `indices` in the years `knots`, counted from the start.
 
-    Every other level is as in `given`, and so are all the levels in a year that is `pinned`. `kept` is the share
-    of the last year's free money that each year has, or None if programmes need not close gradually.
+    Every other level is as in `given`, and so are all the levels in a year that is `pinned`.
     """
 
     def __init__(
@@ -191,7 +190,7 @@ class Parameterisation:
         pinned: np.ndarray,
         indices: list[int],
         multiples: np.ndarray | None,
-        kept: np.ndarray | None,
+        pace: Pace | None,
         constant: bool,
     ) -> None:
         self._spec = spec
@@ -200,7 +199,7 @@ class Parameterisation:
         self._given = given
         self._free = np.flatnonzero(~pinned)
         self._constant = constant
-        self._kept = kept
+        self._pace = pace
         self.indices = indices
         self.interpolated = spec.knots is not None and not constant
         self._all_knots = self._knots(pinned, multiples)
@@ -242,8 +241,8 @@ class Parameterisation:
             if self.lowest[column] < self.highest[column]:
                 rows += self._within_bounds(unit[:, column], column, index)
                 rows += self._changes(unit[:, column], index)
-                if self._kept is not None and self._spec.mechanisms[index].closes_gradually:
-                    rows += self._closing(unit[:, column], index, self._kept)
+                if self._pace and self._spec.mechanisms[index].closes_gradually:
+                    rows += self._closing(unit[:, column], index, self._pace)
                     rows += self._lasting(unit[:, column], index)
         for members, slope, least in self._bounds.shares:
             rows += self._shared_money(unit, members, slope, least)
@@ -311,12 +310,15 @@ class Parameterisation:
             rows += self._spec.mechanisms[index].steps(self._spec, level[k], level[k + 1], earlier, year)
         return rows
 
-    def _closing(self, level: np.ndarray, index: int, kept: np.ndarray) -> list[Row]:
+    def _closing(self, level: np.ndarray, index: int, pace: Pace) -> list[Row]:
         """A programme falls only so much faster than the money does. One whose floor falls may follow that."""
-        closing = self._spec.settings.closing
+        closing, kept = self._spec.settings.closing, pace.kept
         lower, upper = self._bounds.lower[:, index], self._bounds.upper[:, index]
         rows = []
         for k, year in enumerate(self.knots):
+            in_cycle = k == 0 or self.knots[k - 1] < CYCLE
+            if in_cycle and index in pace.capped:
+                rows.append((level[k], -np.inf, max(self._limits.today[0, index], lower[year])))
             if year - 1 not in self._free:
                 before = (
                     self._given[year - 1, index] - max(lower[year - 1] - lower[year], 0)
@@ -329,7 +331,8 @@ class Parameterisation:
                 rows += [(level[k], least, np.inf)] if least > lower[year] else []
                 continue
             earlier = self.knots[k - 1]
-            share = (1 - closing * (year - earlier)) * np.prod(kept[earlier + 1 : year + 1])
+            share = 1 if in_cycle and index in pace.held else 1 - closing * (year - earlier)
+            share *= np.prod(kept[earlier + 1 : year + 1])
             if share > 0:
                 rows.append((level[k] - share * level[k - 1], -share * max(lower[earlier] - lower[year], 0), np.inf))
         return rows

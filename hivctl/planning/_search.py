@@ -10,13 +10,14 @@ import pandas as pd
 
 from hivctl.base import SolverError, rounded
 from hivctl.control import Constraint, DrawSolution, collocate, optimize_draws, tail_mean
-from hivctl.planning._accounts import Accounts, Budget, Goal, Ledger
+from hivctl.planning._accounts import Accounts, Budget, Goal, Ledger, Pace
 from hivctl.planning._costed_model import CostedModel
 from hivctl.planning._limits import Limits, Parameterisation, YearlyProblem
 from hivctl.planning._projection import Projector, Run
 from hivctl.planning._rules import CLOSE, AsGiven, ProRata, Runner, WithinBudget, shocked
 from hivctl.planning._samples import Samples
 from hivctl.planning._schedule_file import OwnSchedule
+from hivctl.planning._settings import CYCLE
 from hivctl.planning._solution import (
     OVERSPEND,
     STEP_TOLERANCE,
@@ -36,6 +37,9 @@ _TUNED = 5e-4
 _NO_ROOM = 3e-3
 # Between knots, a schedule is stretched by at most this much to use up a year's money.
 _MOST_STRETCH = 1.25
+# A programme surges if it rises by this share and then falls by as much. Surges are removed at most so often.
+_SURGE = 0.1
+_SURGES = 3
 # A volume is not met if it is short by more than this share.
 _UNMET = 0.02
 # A search that may ration ART starts from this share of the status quo's places, where rationing has a gradient.
@@ -84,10 +88,12 @@ class Search:
         solution = self._optimum(minimum, guess, rationing=False)
         if solution.infeasible and not goal.targets:
             solution = self._optimum(minimum, minimum.schedule, rationing=False)
-        if solution.infeasible and not goal.targets and self._kept(minimum) is not None:
+        if solution.infeasible and not goal.targets and minimum.goal.pace:
             # The money forces programmes to close faster.
-            minimum = replace(minimum, goal=replace(minimum.goal, gradual=False))
+            minimum = replace(minimum, goal=replace(minimum.goal, pace=None))
             solution = self._optimum(minimum, minimum.schedule, rationing=False)
+        if not (goal.targets or goal.constant or goal.settled is not None):
+            solution = self._without_surges(minimum, solution)
         if solution.infeasible and goal.targets and not goal.constant:
             solution = self._relaxed(minimum, solution)
         accounts = self._accounts
@@ -252,6 +258,7 @@ class Search:
                 goal = replace(goal, budget=replace(budget, waived=max(budget.waived, unavoidable)))
                 constrained[:] = constrained.any()
         by_year = np.where(constrained, self._marginal_gain(goal, schedule, constrained), goal.cost_penalty)
+        goal = replace(goal, pace=self._pace(goal, run, constrained))
         return Solution(goal, schedule, run, constrained, Prices(by_year), None)
 
     def _marginal_gain(self, goal: Goal, minimum: np.ndarray, constrained: np.ndarray) -> float:
@@ -364,25 +371,50 @@ class Search:
             pinned=self._pinned(minimum),
             indices=self._indices(rationing),
             multiples=goal.budget.by_year / self._accounts.usual_by_year if yearly and goal.budget else None,
-            kept=self._kept(minimum),
+            pace=goal.pace,
             constant=goal.constant,
         )
 
-    def _kept(self, minimum: Solution) -> np.ndarray | None:
-        """Each year's money beyond the minimum, as a share of the year before's, and at most 1."""
+    def _pace(self, goal: Goal, minimum: Run, constrained: np.ndarray) -> Pace | None:
         accounts = self._accounts
-        goal = minimum.goal
         closes = any(self._spec.mechanisms[index].closes_gradually for index in self._indices(rationing=False))
-        if not (goal.gradual and closes and self._spec.settings.closing < 1):
+        if not (closes and self._spec.settings.closing < 1):
             return None
         if (budget := goal.budget) is None:
-            return np.ones(len(self.today))
+            return Pace(np.ones(len(self.today)))
         usual = accounts.usual_ledger
         beyond = (self.today - self._limits.bounds(usual, goal).lower).clip(0) * ~self._spec.art
         as_today = budget.pool(accounts.discounts * (beyond * usual.slope).sum(axis=1))
-        spare = budget.pool(budget.usable - minimum.run.yearly("cost").mean(axis=0)).clip(0) * ~minimum.constrained
+        spare = budget.pool(budget.usable - minimum.yearly("cost").mean(axis=0)).clip(0) * ~constrained
         share = np.concatenate([[1], spare / as_today.clip(1e-9 * budget.total)])
-        return np.minimum((share[1:] + 1e-12) / (share[:-1] + 1e-12), 1)
+        return Pace(np.minimum((share[1:] + 1e-12) / (share[:-1] + 1e-12), 1))
+
+    def _without_surges(self, minimum: Solution, solution: Solution) -> Solution:
+        """Spare money would go for a year or two to whatever can grow fastest. Each such programme must pick a side.
+
+        That choice is not a convex one, so it is made between searches.
+        """
+        cycle = slice(CYCLE + 1)
+        for _ in range(_SURGES):
+            pace = solution.goal.pace
+            if pace is None or solution.search is None or solution.infeasible:
+                break
+            capped, held = list(pace.capped), list(pace.held)
+            for index in self._indices(rationing=False):
+                levels, today = solution.schedule[cycle, index], self.today[0, index]
+                peak = int(levels.argmax())
+                affordable = levels[peak] * np.prod(pace.kept[cycle][peak + 1 :])
+                surges = levels[peak] > (1 + _SURGE) * today > 0 and levels[peak:].min() < (1 - _SURGE) * affordable
+                if surges and self._spec.mechanisms[index].closes_gradually and index not in capped + held:
+                    (held if levels.mean() > today else capped).append(index)
+            if len(capped + held) == len(pace.capped + pace.held):
+                break
+            goal = replace(minimum.goal, pace=Pace(pace.kept, tuple(capped), tuple(held)))
+            steadier = self._optimum(replace(minimum, goal=goal), solution.schedule, rationing=False)
+            if steadier.search is None or steadier.search.doubt:
+                break
+            solution = steadier
+        return solution
 
     def _constraints(self, goal: Goal, controls: Parameterisation) -> list[Constraint]:
         money = self._accounts.limits(goal.budget, controls.budget_weights(goal.budget)) if goal.budget else []

@@ -107,7 +107,7 @@ def test_limits_in_the_table_are_kept_and_money_that_buys_nothing_is_left(groupe
     np.testing.assert_allclose(levels["tests"], 220_000, rtol=0.005)
     np.testing.assert_allclose(levels["retention_people"], 9_000, rtol=0.005)
     assert "tracing_level" not in levels
-    assert levels["useless_usd"].max() == 0
+    assert levels["useless_level"].iloc[[0, 1, -1]].tolist() == pytest.approx([0.1 * 2 / 3, 0.1 * 4 / 9, 0], abs=1e-6)
     long_acting = levels["long_acting_prep_sex_workers_level"]
     assert long_acting.loc[:2026].max() == 0 < long_acting[2027]
     assert long_acting.diff().max() <= 0.1 + 1e-6
