@@ -17,6 +17,8 @@ if TYPE_CHECKING:
 SCENARIOS = {
     "status_quo": ("status quo", COLOURS[7], "-"),
     "pro_rata": ("the plan's money, split as today", COLOURS[1], ":"),
+    "art_protected": ("the plan's money, ART first", COLOURS[5], ":"),
+    "targets": ("the least that meets the targets", COLOURS[6], "-."),
     "reallocated": ("today's money, best split", COLOURS[2], "--"),
     "constant": ("best constant plan", COLOURS[4], "--"),
     "optimal": ("optimal plan", COLOURS[0], "-"),

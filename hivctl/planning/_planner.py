@@ -14,10 +14,10 @@ from hivctl.planning._accounts import Accounts, Budget, Earmark, ledger
 from hivctl.planning._assemble import Assembly
 from hivctl.planning._baseline import run_to_start
 from hivctl.planning._costed_model import CostedModel
-from hivctl.planning._local import latest_reported
 from hivctl.planning._equations import key, of_programme
 from hivctl.planning._finances import Finances, Today
 from hivctl.planning._limits import Limits
+from hivctl.planning._local import latest_reported
 from hivctl.planning._margins import Margins
 from hivctl.planning._projection import Projector, Run
 from hivctl.planning._result import Plan, Score

@@ -47,7 +47,7 @@ def _with_programmes(content: dict[str, Any]) -> dict[str, Any]:
 
 
 def _with_whole_budget(content: dict[str, Any]) -> dict[str, Any]:
-    """Format 2 had the modelled programmes alone, which closed at any pace."""
+    """Format 2 had the modelled programmes alone."""
     empty = {table: {column: [] for column in columns} for table, columns in _WHOLE_BUDGET.items()}
     conclusions = content["conclusions"]
     rows = len(conclusions.get("programme", ()))
@@ -56,7 +56,6 @@ def _with_whole_budget(content: dict[str, Any]) -> dict[str, Any]:
         content
         | empty
         | {
-            "settings": content["settings"] | {"closing": 1.0},
             "conclusions": conclusions and conclusions | added,
             "own_scenarios": ["own"] if "own" in content["scenarios"] else [],
             "whole": {},

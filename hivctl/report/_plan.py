@@ -63,7 +63,7 @@ def _schedule(page: Page, plan: Plan) -> None:
     page.table(_schedule_table(plan, "optimal"), "The optimal plan by year", folded=True)
     for name in ("own", "shock_recovery"):
         if name in plan.schedules:
-            page.table(_schedule_table(plan, name), f"{_SCENARIOS[name]}, by year", folded=True)
+            page.table(_schedule_table(plan, name), f"{_SCENARIOS.get(name, name)}, by year", folded=True)
 
 
 def _schedule_table(plan: Plan, scenario: str) -> pd.DataFrame:
@@ -110,7 +110,7 @@ def _health(totals: dict[str, Any], suffix: str = "") -> dict[str, Any]:
 
 def _by_scenario(plan: Plan, columns: Callable[[dict[str, Any]], dict[str, Any]]) -> pd.DataFrame:
     return pd.DataFrame(
-        {"Scenario": _SCENARIOS[name]} | {label: spread(value) for label, value in columns(scenario).items()}
+        {"Scenario": _SCENARIOS.get(name, name)} | {label: spread(value) for label, value in columns(scenario).items()}
         for name, scenario in plan.scenarios.items()
     )
 
