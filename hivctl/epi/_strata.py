@@ -37,7 +37,10 @@ KEY_POPULATIONS = {
     ),
     "msm": Group(
         "men who have sex with men",
-        {r"\b(gay men and other )?men who have sex with men\b|\bmsm\b|\bhsh\b": "male"},
+        {
+            r"\b(gay men and other )?men who have sex with men\b|\bmsm\b|\bhsh\b"
+            r"|\bmale-to-male sexual contact\b|\bsex between men\b": "male"
+        },
         sex="male",
     ),
     "sex_workers": Group(
@@ -50,7 +53,7 @@ KEY_POPULATIONS = {
     ),
     "pwid": Group(
         "people who inject drugs",
-        {r"\b(people|persons) who inject drugs\b|\binjecting drug users?\b|\bpwids?\b|\bidus?\b|\budi\b": ""},
+        {r"\b(people|persons) who inject drugs\b|\binject(ing|ion) drug use(rs?)?\b|\bpwids?\b|\bidus?\b|\budi\b": ""},
     ),
 }
 

@@ -4,7 +4,7 @@ import re
 from collections.abc import Iterable
 from itertools import pairwise
 
-from hivctl.epi import CHILDREN, OLDEST, is_adult
+from hivctl.epi import ADULTS, CHILDREN, OLDEST, is_adult
 from hivctl.readers._cells import parse_figure
 
 _ADULTS_AND_CHILDREN = re.compile(r"adult(e|o)?s?\b.{0,20}\b(child(ren)?|enfants|ninos)\b|\bchildren and adults")
@@ -45,9 +45,18 @@ def find_ages(text: str) -> str:
         text = pattern.sub(" ", text)
     found += [f"0-{max(int(age) - 1, 0)}" for age in _UNDER.findall(text)]
     found += [f"{int(age)}-{int(age)}" for age in _SINGLE.findall(text)]
+    found = [_open_ended(ages) for ages in found]
+    if {CHILDREN, ADULTS} <= set(found):
+        return "all"
     if not found and _CHILDREN.search(text) and not _WITH_OTHERS.search(text):
         return CHILDREN
     return min(found, key=lambda ages: (is_adult(ages), ages == "all"), default="")
+
+
+def _open_ended(ages: str) -> str:
+    """WHO writes 50+ as 50-99, and Naomi writes all ages as 0+."""
+    ages = re.sub(r"^([0-7]?\d)-99$", r"\1+", ages)
+    return "all" if ages == "0+" else ages
 
 
 def without_children(text: str) -> str:

@@ -20,8 +20,8 @@ _LONGEST = 120
 # Most cells are like this, and skip the slow path. Three decimals could be a group of thousands.
 _SIMPLE = re.compile(r"[0-9]{1,20}(\.([0-9]{1,2}|[0-9]{4,20}))?")
 _MISSING = re.compile(
-    r"[-.:*?_ ]*|x|#?n[./]? ?[ad]\.?|<na>|nan|null|none|missing|unknown|suppressed|no (data|value|estimate)s?"
-    r"( available)?|(data )?not (available|applicable|reported)"
+    r"[-.:*?_ ]*|x|#?n[./]? ?[ad]\.?|<na>|nan|null|none|missing|unknown|(data )?suppressed|no (data|value|estimate)s?"
+    r"( available)?|(data )?not (available|applicable|reported)|s[./]d\.?|s(in|em) da[td]os|no(n)? disponible"
 )
 _PLAIN = str.maketrans(
     dict.fromkeys("\u2010\u2011\u2012\u2013\u2014\u2212", "-")
@@ -36,6 +36,8 @@ _SCALES = {"k": 3, "thousand": 3, "m": 6, "mn": 6, "mil": 6, "million": 6, "bn":
 # UNAIDS prints a million as "1000 000" now and then.
 _DIGITS = r"(?:\d{1,4}(?:[ ']\d{3})+(?!\d)(?:[.,]\d+)?|\d+(?:[.,]\d+)*\.?|[.,]\d+)"
 _NUMBER = re.compile(rf"(?:([<>])=?|~|≈)? ?([-+]?)({_DIGITS})(?:e([-+]?\d{{1,3}}))? ?(?:(%)|({'|'.join(_SCALES)})s?)?")
+# AIDSinfo groups decimals from the right, as in "83.45 678". The SI groups them from the left.
+_SPACED_DECIMALS = re.compile(r"\d+[.,](\d{1,3}( \d{3})+|(\d{3} )+\d{1,2})")
 _WITH_BOUNDS = re.compile(r"([^\[(]*)[\[(](?:95 ?% ?[cu]i[:,]?)?(.+)[\])] ?(%|[a-z]*)")
 _BETWEEN = (r"(?<=[^e\s]) ?-", r" to ", ";", ", ", ",")
 _GROUPED = re.compile(r"[1-9]\d{0,2}(?:([.,])\d{2,3}(?:\1\d{2,3})*)(?<=\d{3})")
@@ -144,6 +146,14 @@ def parse_year(cell: str) -> float | None:
     return float(years[0]) if all(map(_YEAR_WORDS.fullmatch, re.findall(r"[^\W\d_]+", rest))) else None
 
 
+def last_month(cell: str) -> int:
+    """The month in which a period such as "CY2020Q4" or "Jan-Mar 2016" ends, or 0 if the cell names none."""
+    if quarter := re.search(r"(?i)q([1-4])\b", cell):
+        return 3 * int(quarter[1])
+    months = re.findall(rf"\b({_MONTHS})", cell.lower())
+    return _MONTHS.split("|").index(months[-1]) + 1 if months else 0
+
+
 def split_year(heading: str) -> tuple[float | None, str]:
     """The one year that a column's heading names, as in "1990_lower", and the rest of the heading."""
     heading = UNDATED.sub("", heading)
@@ -157,7 +167,8 @@ def split_year(heading: str) -> tuple[float | None, str]:
 
 def _bare(cell: str) -> str:
     text = tidy(cell).lower().removeprefix("=").strip("\"' ")
-    return " ".join(_FOOTNOTE.sub("", text).split())
+    text = " ".join(_FOOTNOTE.sub("", text).split())
+    return text.replace(" ", "") if _SPACED_DECIMALS.fullmatch(text) else text
 
 
 def _number(text: str, decimal: str) -> Number | None:

@@ -1,7 +1,5 @@
 """Finding figures that cannot be true, by their place in the file."""
 
-from collections.abc import Iterator
-
 import pandas as pd
 
 from hivctl.base import InputError
@@ -11,41 +9,64 @@ from hivctl.readers._rows import COUNT_UNITS, COUNTS, HEADLINES, RATE_UNITS, RAT
 
 _SAME_SERIES = ["country", "parent", "indicator", "series", "sex", "ages", "group", "survey"]
 _SAME_FIGURE = [*_SAME_SERIES, "year"]
+# If more than this share of a series is faulty, its unit or its meaning is more likely wrong than its values.
+_MOST_SLIPS = 0.2
+_MOST_FAULTS_NAMED = 3
 
 
 def checked(rows: pd.DataFrame) -> pd.DataFrame:
-    """`rows` without exact repeats.
+    """`rows` without exact repeats, and with a `fault` for each that cannot be used.
 
-    An impossible figure of an indicator or of the general population is refused. In any other series it sets the
-    `fault` of that whole series, because a file may hold many series that are not wanted.
+    A faulty value costs its own row, and many cost their series. The file is refused if it gives two headline
+    values for one year, or if each of its sheets loses as many headline values as it keeps of any kind.
     """
-    rows = rows.drop_duplicates([*_SAME_FIGURE, "value", "lower", "upper", "unit", "censored", "sample_size"])
+    rows = rows.drop_duplicates([*_SAME_FIGURE, "value", "lower", "upper", "unit", "censored", "sample_size", "fault"])
     rows = rows.reset_index(drop=True)
-    usable = rows[(rows["measure"] != "") & (rows["fault"] == "")]
-    general_population = (usable["measure"] == "population") & (usable["group"] == "all")
-    essential = usable["indicator"].isin(HEADLINES) | general_population
-    for _, fault in _faults(usable[essential]):
-        raise InputError(fault)
-    faults: dict[tuple[object, ...], str] = {}
-    for row, fault in _faults(usable[~essential]):
-        faults.setdefault(tuple(row[_SAME_SERIES]), fault)
-    if faults:
-        series = rows[_SAME_SERIES].itertuples(index=False, name=None)
-        rows["fault"] = [faults.get(key, earlier) for key, earlier in zip(series, rows["fault"], strict=True)]
+    measured = rows[rows["measure"] != ""]
+    essential = measured["indicator"].isin(HEADLINES) | (
+        (measured["measure"] == "population") & (measured["group"] == "all")
+    )
+    failed = pd.Series("", measured.index)
+    for test, found in reversed(_tests(measured).items()):
+        failed = failed.mask(found, test)
+    faulty = (failed != "") | (measured["fault"] != "")
+    faults = measured["fault"].copy()
+    rivals = measured[~faulty]
+    rivals = rivals[rivals.duplicated(_SAME_FIGURE, keep=False)]
+    for _, same in rivals.sort_index().groupby(_SAME_FIGURE, sort=False):
+        conflict = _conflict(same.iloc[0], same.iloc[1])
+        if essential[same.index].any():
+            raise InputError(conflict)
+        faults[same.index] = conflict
+        faulty[same.index] = True
+    if not faulty.any():
+        return rows
+
+    def fault_of(index: int) -> str:
+        row = measured.loc[index]
+        return faults[index] or f"{_where(row)}: {_what(row)} {failed[index].format(**row)}. Correct it, or its unit."
+
+    for _, series in measured.groupby(_SAME_SERIES, sort=False):
+        slips = series.index[faulty[series.index]]
+        if len(slips) == 0:
+            continue
+        one_year = series["year"][slips].nunique() == 1 and series["year"][slips].notna().all()
+        if len(slips) < len(series) and (one_year or len(slips) <= max(1, _MOST_SLIPS * len(series))):
+            rows.loc[slips, "fault"] = [f"{fault_of(index)} That value is left out." for index in slips]
+        else:
+            rows.loc[series.index, "fault"] = f"{fault_of(slips[0])} That series cannot be used."
+    lost = rows["fault"][measured.index] != ""
+    sheets = measured["source"]
+    if ((lost & essential).groupby(sheets).sum() >= (~lost).groupby(sheets).sum().clip(lower=1)).all():
+        raise InputError(fault_of((faulty & essential).idxmax()))
     return rows
 
 
-def _faults(rows: pd.DataFrame) -> Iterator[tuple[pd.Series, str]]:
-    """The first row of each series that fails each test, with the message for it."""
-    for fault, found in _tests(rows).items():
-        if found.any():
-            for _, row in rows[found].drop_duplicates(_SAME_SERIES).iterrows():
-                yield row, f"{_where(row)}: {_what(row)} {fault.format(**row)}. Correct it, or its unit."
-    repeated = rows.duplicated(_SAME_FIGURE)
-    if repeated.any():
-        firsts = rows[~repeated].set_index(_SAME_FIGURE, drop=False).sort_index()
-        for _, second in rows[repeated].drop_duplicates(_SAME_SERIES).iterrows():
-            yield second, _conflict(firsts.loc[tuple(second[_SAME_FIGURE])], second)
+def fault_notes(rows: pd.DataFrame) -> list[str]:
+    """The first few faults of checked rows, and the number of the rest."""
+    faults = [fault for fault in rows["fault"].unique() if fault]
+    rest = len(faults) - _MOST_FAULTS_NAMED
+    return faults[:_MOST_FAULTS_NAMED] + [f"{rest:,} more values or series have faults, and are left out."] * (rest > 0)
 
 
 def _tests(rows: pd.DataFrame) -> dict[str, pd.Series]:
@@ -66,6 +87,7 @@ def _tests(rows: pd.DataFrame) -> dict[str, pd.Series]:
         f"is not for a year from {FIRST_YEAR} to {LAST_YEAR}": ~rows["year"].between(FIRST_YEAR, LAST_YEAR),
         "is negative": value < 0,
         "is not a finite number": ~(value < float("inf")),
+        "is far over 100%, and looks like a count of people": measure.isin(SHARES) & (value * scale > 10),
         "is over 100% (its unit is {unit})": measure.isin([*SHARES, "incidence"]) & (value * scale > 1),
         "leaves no one to model": everyone & (value == 0),
         "has a negative lower bound, {lower:.10g}": lower < 0,
@@ -76,8 +98,7 @@ def _tests(rows: pd.DataFrame) -> dict[str, pd.Series]:
     }
 
 
-def _conflict(first: pd.Series | pd.DataFrame, second: pd.Series) -> str:
-    assert isinstance(first, pd.Series)
+def _conflict(first: pd.Series, second: pd.Series) -> str:
     other = _where(first).removeprefix(f"{second['source']}, ")
     return (
         f"{_where(second)}: {_what(second)} conflicts with {first['value']:.10g} in {other}. "

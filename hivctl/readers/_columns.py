@@ -1,15 +1,16 @@
 """What each column of a table is for."""
 
+import math
 import re
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
+from functools import cached_property
 from itertools import pairwise
 
-from hivctl.base import InputError
 from hivctl.readers._ages import are_band_starts, bands_from_starts
-from hivctl.readers._cells import EMPTY, is_figure, parse_figure, parse_year, split_year
-from hivctl.readers._header import Table, names_column, year_heading_rank
-from hivctl.readers._meaning import describe, plain_words
+from hivctl.readers._cells import EMPTY, UNDATED, is_figure, parse_figure, parse_year, split_year
+from hivctl.readers._header import Table, names_column, noted_year, year_heading_rank
+from hivctl.readers._meaning import describe, mentioned_measure, plain_words
 from hivctl.readers._places import find_place, is_namesake, is_region
 from hivctl.readers._vocabulary import ADDRESS
 
@@ -19,7 +20,8 @@ _SIGNS = {"<", ">", "≤", "≥", "<=", ">=", "&lt;", "&gt;"}
 _ROLES = {
     "kind of people": r"(population|pop|kp|group|risk) (type|category)|type (of|de) (population|group|groupe)"
     r"|routes?( of \w+)?|(mode|route|category) of transmission|(transmission|exposure)( (mode|route|category|group))?"
-    r"|races?(/ethnicity)?|ethnicity|(wealth )?quintiles?|occupations?|professions?|education|strat(um|a)",
+    r"|res(idence)? type|races?(/ethnicity)?|ethnicity"
+    r"|(wealth )?quintiles?|occupations?|professions?|education|strat(um|a)",
     "source": r"(data )?sources?( type| name)?|type|kind|method",
     "ignored": r".*\b(foot ?notes?|notes?|comments?|remarks?|flags?|uuid|formatted|display value|parent|modified"
     r"|updated|status code|obs status|latest|decimals?|type|version|language|income ?group)\b.*|unnamed.*"
@@ -31,9 +33,9 @@ _ROLES = {
     r"|(tranches?|groupes?|classes?) (d ?)?ages?|(grupos? (de )?)?(edad(es)?|idades?)|(faixas?|grupos?) etari[ao]s?",
     "sex": r"(dim )?(sex|sexe|sexo|gender|genre|genero)(s|es)?( name| label)?",
     "scale": r"(unit )?(multiplier|mult|scale)",
-    "indicator": r"(indicator|indicateur|indicador|ind|series|measure|variable|cause|item|outcome)(s|es)?"
+    "indicator": r"(indicator|indicateur|indicador|ind|series|measure|variable|cause|disease|item|outcome)(s|es)?"
     r"( name| label)?",
-    "indicator code": r"(indicator|series) (code|id)",
+    "indicator code": r"(indicator|series) (code|g?id)",
     "qualifier": r"units?( of)?( measure\w*)?|metric( name)?|statistic|stat|bound|variant",
     "breakdown": r"characteristic category",
     "subgroup": r"(sub ?-?|sous[ -]|population |risk |key |target )?(group|groupe|grupo|population|pop)s?"
@@ -45,8 +47,14 @@ _ROLES = {
     r"|cit(y|ies)|regiones|regiao|admin ?\d?|snu ?\d?|sub ?-?national)( name| sanitaires?| de sante)?",
     "place": r"(.*\b)?(country|countries|entity|location|area|geo|geography|nation|economy|territory|setting"
     r"|place|pays|pais|iso ?[23]?c?|spatial ?dim)\b.*|code|name",
-    "code": r".*\b(id|code|order|m49)",
+    "code": r".*\b([gu]?id|geoid|p?code|order|m49|fips)",
 }
+# Columns that tell apart areas of the same name.
+_AREA_CODE = r"(\w+ )?fips( code)?|geoid|(area|region|district|county|province|psnu|adm(in)? ?\d?) (u?id|p?code)"
+_TOPIC = r"(chart|graph|topic|theme|section|data ?set)( name| title)?"
+_AREA_LEVEL = r"(area|admin) level.*"
+# A column of numbers under a longer heading holds figures, whatever words such as "country" it contains.
+_MOST_WORDS_OF_A_KEY = 4
 _LABELS = ("indicator", "qualifier", "subgroup", "age", "sex", "scale")
 _SEX_LETTERS = ({"f", "m"}, {"f", "h"})
 # A code for one of these tells rows apart as surely as a name does.
@@ -57,7 +65,7 @@ _CODED_LABEL = re.compile(r"\b(sex|gender|age|group)\b")
 class SheetColumn:
     """A column, its headings from the top down, and a sample of its distinct cells.
 
-    `bands` has the range of ages for each cell, if the cells give only its first.
+    `bands` has the range of ages for each cell, if the cells give only its first. `fault` says why it cannot be used.
     """
 
     index: int
@@ -66,6 +74,7 @@ class SheetColumn:
     role: str = ""
     year: float | None = None
     bands: dict[str, str] | None = None
+    fault: str = ""
 
     @property
     def heading(self) -> str:
@@ -78,7 +87,23 @@ class SheetColumn:
 
     def names_country(self, cell: str) -> bool:
         """Whether a cell of this column is a country, and not a region of the same name."""
-        return bool(find_place(cell).iso3) and not (self.role == "district" and is_namesake(cell, self.cells))
+        if not find_place(cell).iso3:
+            return False
+        return not (
+            (self.role == "district" or (len(cell) > 3 and self.is_of_regions)) and is_namesake(cell, self.cells)
+        )
+
+    @cached_property
+    def says_which_bound(self) -> bool:
+        """Whether its cells are "lower", "upper" and a word for the estimate, whatever its heading."""
+        parts = sorted(describe(cell).part for cell in self.cells) if len(self.cells) == 3 else []
+        return parts == ["", "lower", "upper"] and sum(map(_is_plain_part, self.cells)) == 2
+
+    @cached_property
+    def is_of_regions(self) -> bool:
+        """Whether neither the heading nor most of the cells speak of countries."""
+        of_countries = re.search(r"countr|pays|pais|nation|iso", plain_words(self.heading))
+        return not of_countries and self.share(lambda cell: find_place(cell).iso3) <= 0.5
 
 
 @dataclass
@@ -86,6 +111,7 @@ class Columns:
     """The columns of a table by role, and the titles above it.
 
     `breakdown` says what kind of thing the next column holds. `unknown` are those of text that is not understood.
+    `area` tells apart regions of one name, and `periods` may give a part of the year. `notes` are cautions.
     """
 
     figures: list[SheetColumn]
@@ -97,6 +123,14 @@ class Columns:
     width: int = 0
     breakdown: SheetColumn | None = None
     unknown: list[SheetColumn] = field(default_factory=list)
+    area: SheetColumn | None = None
+    periods: list[SheetColumn] = field(default_factory=list)
+    notes: list[str] = field(default_factory=list)
+
+    @property
+    def in_united_states(self) -> bool:
+        """Whether the places have FIPS codes, as CDC's do."""
+        return bool(self.area and "fips" in self.area.heading.lower() and self.area.share(is_figure) > 0.5)
 
 
 def classify(table: Table, country_column: str | None, value_column: str | None) -> Columns:
@@ -111,16 +145,24 @@ def classify(table: Table, country_column: str | None, value_column: str | None)
     def having(*roles: str) -> list[SheetColumn]:
         return [column for column in columns if column.role in roles]
 
+    def headed(pattern: str) -> list[SheetColumn]:
+        return [column for column in columns if column.cells and re.fullmatch(pattern, plain_words(column.heading))]
+
+    if any(column.share(mentioned_measure) for column in headed(_ROLES["indicator"])):
+        # A dashboard also gives the title of the chart that each figure is drawn in.
+        for column in having("indicator") + headed(_TOPIC):
+            column.role = column.role if column in headed(_ROLES["indicator"]) else "ignored"
     for column in having("age", "age start"):
         if are_band_starts(column.cells) or (column.role == "age start" and not having("age")):
             column.role = "age"
             column.bands = bands_from_starts(column.cells)
     titles = _add_upper_headings(table, having("figure", "named figure", "sign"))
     figures = having("figure", "named figure", "sign")
+    _name_single_ages(figures)
     named = any(column.cells for column in having("indicator"))
     labels = having(*_LABELS) + ([] if named else having("indicator code"))
     coded = [column for column in having("code") if _CODED_LABEL.search(plain_words(column.heading))]
-    return Columns(
+    found = Columns(
         figures=figures if table.year_column is not None else _with_years(figures, table),
         labels=labels,
         surveys=having("survey", "source") + [c for c in having("year") if "survey" in c.heading.lower()],
@@ -130,7 +172,32 @@ def classify(table: Table, country_column: str | None, value_column: str | None)
         breakdown=next(iter(having("breakdown")), None),
         unknown=having("unknown") + coded,
         width=max((len(table.sheet.rows[row]) for row in table.above[-1:] + table.header), default=0),
+        area=next(iter(headed(_AREA_CODE) + headed(_AREA_LEVEL)), None),
+        periods=headed(r".*\b(quarter|period)( label)?"),
+        notes=list(_cautions(table, headed)),
     )
+    for column in headed("rate") if found.in_united_states else []:
+        column.headings[-1] += " per 100,000"
+    return found
+
+
+def _cautions(table: Table, headed: Callable[[str], list[SheetColumn]]) -> Iterator[str]:
+    source = table.sheet.source
+    undated = any(UNDATED.search(cell) for row in table.header for cell in table.sheet.rows[row])
+    if undated or any("no" in map(str.lower, column.cells) for column in headed("dated")):
+        yield f"Values in {source} are undated, and are given the year of the file."
+    if any(re.match(r"(?i)part|sub|local", cell) for one in headed("extent|(geographic )?scope") for cell in one.cells):
+        yield f"Some values in {source} are for only a part of their place, and are read as for the whole."
+    if any(len(set(column.cells) - {"0", "Country"}) > 1 for column in headed(_AREA_LEVEL)):
+        yield f"{source} has areas at several levels, which overlap. To fit regions, keep the rows of one level."
+
+
+def _name_single_ages(figures: list[SheetColumn]) -> None:
+    """Headings that count up in ones, as the UN's do, are ages."""
+    numbered = [column for column in figures if re.fullmatch(r"\d\d?", column.heading)]
+    if len(numbered) > 12 and all(int(b.heading) == int(a.heading) + 1 for a, b in pairwise(numbered)):
+        for column in numbered:
+            column.headings = [heading and f"age {heading}" for heading in column.headings]
 
 
 def _columns(table: Table) -> list[SheetColumn]:
@@ -175,9 +242,14 @@ def _role(column: SheetColumn, table: Table) -> str:
         return "ignored"
     if not role and {cell.lower() for cell in column.cells} in _SEX_LETTERS:
         return "sex"
+    # Low, middle and high may also be classes of people.
+    if column.says_which_bound and role not in ("subgroup", "district", "place", "indicator"):
+        return "qualifier"
     numeric = column.share(is_figure)
-    if numeric > (0 if meaning.measure or meaning.part else 0.5) or (column.cells and _holds_ranges(column)):
+    surely_figures = meaning.measure or meaning.part or re.fullmatch(r"((data|obs) )?value", text)
+    if numeric > (0 if surely_figures else 0.5) or (column.cells and _holds_ranges(column)):
         aside = role and not meaning.measure and role not in ("qualifier", "survey")
+        aside = aside and len(text.split()) <= _MOST_WORDS_OF_A_KEY
         if aside and role in ("code", "subgroup", "district"):
             return "code" if role == "code" else "unknown"
         return "ignored" if aside or _holds_dates(column) else "figure"
@@ -262,8 +334,10 @@ def _with_years(figures: list[SheetColumn], table: Table) -> list[SheetColumn]:
         column.year, rest = split_year(column.headings[main])
         if column.year is None and is_figure(rest) and column.cells:
             where = table.sheet.where(table.header[0], column.index)
-            raise InputError(f"{where}: cannot read {rest!r} as a year. Write it with four digits.")
-        column.headings[main] = rest
+            column.fault = f"{where}: cannot read {rest!r} as a year. Write it with four digits."
+            column.year = math.nan
+        is_remark = rest.startswith("(") and noted_year(column.headings[main])
+        column.headings[main] = "" if column.fault or is_remark else rest
         if column.year is None and (describe(column.heading).part or not column.heading):
             column.year = year
         year = column.year

@@ -66,11 +66,11 @@ class Demography:
 
         `sex` is "female", "male" or "all". `ages` is "all", or whole bands such as "15-24" or "50+".
         """
-        return self._people_at(years)[..., _cells(sex, ages)].sum(axis=-1)
+        return self._people_at(years)[..., band_mask(sex, ages)].sum(axis=-1)
 
     def death_rate(self, years: ArrayLike, sex: str = "all", ages: str = "15+") -> Array:
         """Deaths from all causes, AIDS included, per person-year. The arguments are those of `population`."""
-        cells = _cells(sex, ages)
+        cells = band_mask(sex, ages)
         people = self._people_at(years)[..., cells]
         return np.average(self._mortality_at(years)[..., cells], weights=people, axis=-1)
 
@@ -230,7 +230,7 @@ def _whole_bands(first: int, beyond: int) -> bool:
     return first % BAND_WIDTH == 0 and first <= OPEN_AGE and ends_well
 
 
-def _cells(sex: str, ages: str) -> np.ndarray:
+def band_mask(sex: str, ages: str) -> np.ndarray:
     """A mask over (sex, band)."""
     if sex not in (*SEXES, "all"):
         raise unknown("sex", sex, (*SEXES, "all"))
@@ -260,5 +260,5 @@ def _series(figures: pd.DataFrame) -> list[tuple[np.ndarray, pd.Series]]:
     for (sex, ages), by_year in counts.items():
         values = pd.Series(by_year, dtype=float).sort_index()
         if (values > 0).any():
-            series.append((_cells(sex, ages), values[values > 0]))
+            series.append((band_mask(sex, ages), values[values > 0]))
     return sorted(series, key=lambda one: -one[0].sum())

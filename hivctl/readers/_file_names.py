@@ -24,7 +24,10 @@ _SECOND_OF_TWO = r"north|south|east|west|nord|sud|est|ouest|bay|cape|coast|valle
 _AIDSINFO = re.compile(
     r"(?i)^(combination prevention|treatment cascade|hiv expenditure)_|_(population|funding source)_ "
 )
-_FILLER = re.compile(rf"\b({'|'.join(DIVISIONS)}|districts|regions|provinces|counties|subnational|[a-z])\b(?!\+)")
+_FILLER = re.compile(
+    rf"\b({'|'.join(DIVISIONS)}|districts|regions|provinces|counties|subnational|[a-z]|v\d+"
+    r"|five[ -]year|single|select|broad|copy|final|export|download|table)\b(?!\+)"
+)
 
 
 class FileName(NamedTuple):
@@ -43,7 +46,8 @@ class FileName(NamedTuple):
 def read_file_name(name: str) -> FileName:
     """The labels that a file's name gives. It may say much else, so only what is unmistakable counts."""
     country, text = _without_country(plain_words(_AIDSINFO.sub(" ", PurePath(name).stem)))
-    region, text = _without_region(text)
+    # The UN numbers its files, as in "POP_F02_1_POPULATION_5-YEAR_AGE_GROUPS".
+    region, text = _without_region(re.sub(r"\bf\d\d( [\da-z]\b)?|\b5[ -]year", " ", text))
     said = describe(text)
     ungrouped = re.sub("|".join(pattern for _, _, pattern in words.GROUPS), " ", text)
     both = words.BOTH_SEXES.search(ungrouped) or all(sex.search(ungrouped) for sex in words.SEXES.values())

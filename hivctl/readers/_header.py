@@ -14,7 +14,7 @@ _TOP = 60
 _YEAR_HEADINGS = (
     r"(calendar |survey |data |reporting |fiscal |financial )?(years?|yr|annees?|anos?|jahr)( of \w+)?",
     r"(dim |obs |ref |reference )?(time ?period|time|period|periode|periodo)( dim| value)?|year id",
-    r"(\w+ )?(years?|date|fecha)( \w+)?|survey|(calendar )?quarter( label)?",
+    r"(\w+ )?(years?|date|fecha)( \w+)?|survey|(\w+ )*quarter( label)?",
 )
 _NOT_THE_YEAR = re.compile(r"modified|updated|access|publi|release|latest|type|per |person|life")
 
@@ -50,6 +50,17 @@ def find_tables(sheet: Sheet, year_column: str | None = None) -> list[Table]:
         tables.append(Table(sheet, rows[start:main], rows[main:first], rows[first:end], column))
         start = end
     return tables
+
+
+def noted_year(cell: str) -> float | None:
+    """The year in a cell, with any remark, such as "(provisional)", that leaves the figures' meaning as it is."""
+    if (year := parse_year(cell)) is not None:
+        return year
+    parts = re.fullmatch(r"([^(\[]*\d[^\w(\[]*)([(\[][^\W\d].*|(?<= )[^\W\d]\D*)", cell)
+    if parts is None or not (year := parse_year(parts[1])):
+        return None
+    remark = describe(re.sub(r"(?i)covid(\W?19)?", "", parts[2]))
+    return None if remark.qualifies or remark.part else year
 
 
 def year_heading_rank(heading: str) -> int | None:
@@ -90,7 +101,7 @@ def _under_year_heading(grid: list[list[str]], option: str | None) -> tuple[int,
         ]
         for _, column in sorted((rank, column) for column, rank in enumerate(ranks) if rank is not None):
             below = [(at, row) for at, row in enumerate(grid) if at > main and column < len(row)]
-            if any(parse_year(row[column]) for _, row in below[:10]) and sum(map(bool, cells)) + main > 1:
+            if any(noted_year(row[column]) for _, row in below[:10]) and sum(map(bool, cells)) + main > 1:
                 return main, next(at for at, row in below if _starts_data(row, column)), column
     return None
 
@@ -126,7 +137,8 @@ def _first_body_row(grid: list[list[str]], main: int, first: int, columns: list[
 
 def _year_heading(cell: str) -> float | None:
     year, rest = split_year(cell)
-    return year if year and not (rest and describe(rest).unread and "note" not in rest.lower()) else None
+    is_remark = "note" in rest.lower() or (cell.endswith(")") and noted_year(cell))
+    return year if year and (is_remark or not describe(rest).unread) else None
 
 
 def _unheaded_years(grid: list[list[str]]) -> tuple[int, int, int] | None:
@@ -169,7 +181,7 @@ def _end(sheet: Sheet, rows: list[int], first: int, column: int | None, main: in
 def _is_header(cells: list[str], column: int | None, main: list[str]) -> bool:
     if column is not None:
         cell = cells[column] if column < len(cells) else ""
-        return not parse_year(cell) and year_heading_rank(cell) is not None and not any(map(is_figure, cells))
+        return not noted_year(cell) and year_heading_rank(cell) is not None and not any(map(is_figure, cells))
     if cells[0] and cells[0] == main[0] and any(map(_year_heading, cells)):
         return True
     # Counts can look like years, but hardly three consecutive ones and nothing else.

@@ -4,7 +4,7 @@ from hivctl.base import InputError, unknown
 from hivctl.readers import _vocabulary as words
 from hivctl.readers._cells import parse_figure
 from hivctl.readers._labels import whom
-from hivctl.readers._meaning import Meaning, describe, plain_words
+from hivctl.readers._meaning import Meaning, could_be, describe, plain_words
 from hivctl.readers._naming import NamedSeries, Naming
 from hivctl.readers._rows import HEADLINES, MEASURES
 
@@ -16,7 +16,9 @@ def apply_indicator(found: list[NamedSeries], indicator: str, *, only_file: bool
             meaning = one.name.meaning._replace(measure=indicator, look_alike=False, vague=False)
             if one.series.named:
                 meaning = _without_labels_of(meaning, describe(one.series.heading))
-            one.name = Naming(meaning, one.name.label, by_option=True)
+            doubtful = one.name.meaning.look_alike and not one.series.named and not one.name.by_file_name
+            note = f"{one.name.label!r} in {one.sheet.source} is read as {indicator}, as asked." if doubtful else ""
+            one.name = Naming(meaning, one.name.label, note, by_option=True)
     elif all(_is_unnamed(one) and not (one.name.meaning.unread or one.name.meaning.narrowed) for one in found):
         if indicator:
             raise unknown("indicator", indicator, MEASURES)
@@ -42,7 +44,7 @@ def _without_labels_of(meaning: Meaning, heading: Meaning) -> Meaning:
 
 
 def _to_be_named(found: list[NamedSeries], indicator: str, only_file: bool) -> list[NamedSeries]:
-    if named := [one for one in found if one.series.named and (not one.series.from_rows or _is_unnamed(one))]:
+    if named := [one for one in found if one.series.named and not _is_named_by_rows(one)]:
         return named
     if any(one.indicator == indicator or (one.measure == indicator and _is_unambiguous(found)) for one in found):
         return []
@@ -54,8 +56,28 @@ def _to_be_named(found: list[NamedSeries], indicator: str, only_file: bool) -> l
         [one for one in found if _is_terse(one, indicator) or (only_file and _rests_on_file_name(one))]
         or [one for one in unnamed if not one.name.meaning.unread]
         or ([] if any(one.measure for one in found) else unnamed)
+        or _only_column(found, indicator)
     )
     return _without_copies(candidates, indicator)
+
+
+def _is_named_by_rows(one: NamedSeries) -> bool:
+    said = describe(one.series.from_rows)
+    return bool(said.measure or said.look_alike)
+
+
+def _only_column(found: list[NamedSeries], indicator: str) -> list[NamedSeries]:
+    """A file's one column of values, beside any of population, unless it is plainly something else."""
+    values = [one for one in found if one.measure != "population"]
+    if len({one.series.heading for one in values}) > 1:
+        return []
+    return [one for one in values if could_be(one.name.label, indicator) and not _is_excluded_from_outside(one)]
+
+
+def _is_excluded_from_outside(one: NamedSeries) -> bool:
+    """Whether a title or the file's name gave the series a meaning that its label does not show."""
+    meaning = one.name.meaning
+    return bool(meaning.usable) or (meaning.look_alike and not describe(one.name.label).look_alike)
 
 
 def _is_unambiguous(found: list[NamedSeries]) -> bool:

@@ -22,7 +22,7 @@ _UNITS = {
     "thousands": r"\bthousands?\b|\b1?[ ,]?000s\b|\((x ?|in )?1?[ ,]?000\)|\bx ?1[ ,]?000\b|\bmilliers\b",
     "millions": r"\bmillions?\b",
     "dollars": r"\b(usd|us ?\$|(us )?dollars)|\$",
-    "people": r"\b(numbers?|counts?|nombre)\b|#",
+    "people": r"\b(numbers?|counts?|nombre|cases|casos)\b|#",
 }
 # A heading that mentions both is neither, as with "deaths among the diagnosed".
 _INCOMPATIBLE = ({"know_status", "art_coverage"}, {"know_status", "aids_deaths"}, {"prevalence", "incidence"})
@@ -111,12 +111,13 @@ def describe(heading: str) -> Meaning:
         text = words.YOUNG.sub(" ", text)
     said = Meaning(unit=unit, ages=ages, part=part, survey=bool(words.SURVEY.search(text)))
     said = said._replace(sex=_sex(text) or implied_sex, group=groups[0] if groups else "")
-    if len(groups) < 2 and (whole := _whole_measure(text, said)):
+    of_aids = is_of_aids(text)
+    if len(groups) < 2 and not of_aids and (whole := _whole_measure(text, said)):
         return whole
     unread = _unread(text)
     mentioned = [name for name, pattern in words.MEASURES.items() if re.search(pattern, text)]
     measure = _measure(mentioned, text, unit, unread)
-    other = len(groups) > 1 or _is_other(text, ages) or _among_others(text, unread)
+    other = of_aids or len(groups) > 1 or _is_other(text, ages) or _among_others(text, unread)
     vague = bool(mentioned) and not measure and not other
     return said._replace(measure=measure, look_alike=other or vague, vague=vague, unread=unread)
 
@@ -126,7 +127,28 @@ def mentioned_measure(heading: str) -> str:
     return describe(heading).measure or words.first_measure(plain_words(heading))
 
 
+def is_of_aids(text: str) -> bool:
+    """Whether plain words speak of cases of AIDS, which are far fewer than those of HIV, and come years later."""
+    text = words.NOT_THE_STAGE.sub(" hiv ", text)
+    if words.RIGHTLY_OF_AIDS.search(text):
+        return False
+    only_aids = words.AIDS.search(text) and not words.HIV.search(words.AIDS.sub(" ", text))
+    return bool(words.CASES_OF_AIDS.search(text) or (only_aids and re.search("prevalen|incid|diagnos|infect", text)))
+
+
+def could_be(heading: str, measure: str) -> bool:
+    """Whether nothing in a heading speaks against its being this measure, though it may not say enough."""
+    said = describe(heading)
+    headings = INDICATORS[measure].headings
+    rest = re.sub(headings.words or headings.pattern, " ", plain_words(heading))
+    other_unit = said.unit in (RATE_UNITS if measure in COUNTS else COUNT_UNITS)
+    other = describe(rest).look_alike and not describe(rest).vague
+    return not (other_unit or other or said.usable not in ("", measure) or is_of_aids(plain_words(heading)))
+
+
 def _without_codes(text: str) -> str:
+    for code, meaning in words.NAOMI_CODES.items():
+        text = re.sub(code, meaning, text)
     if band := re.search(r"\bsp pop (\d\d) ?(\d\d|up) (fe|ma)\b(?! 5y)", text):
         ages = f"{band[1]}+" if band[2] == "up" else f"{band[1]}-{band[2]}"
         return f"population {ages} {'female' if band[3] == 'fe' else 'male'}"
@@ -140,8 +162,14 @@ def _without_noise(text: str) -> str:
     """Drop dates, confidence levels and the like, whose digits and signs would pass for ages and units."""
     text = re.sub(r"\b\d{4}[- ]\d\d[- ]\d\d\b|\b\d\d([-/ ])\d\d\1\d{4}\b(?<!\b15 [246][49] \d{4})", " ", text)
     text = re.sub(r"\b(19|20)\d\d[-/]\d\d\b", " ", text)
-    text = re.sub(r"9[05][- ]9[05][- ]9[05]( targets?)?|\b9[05] ?%|(?<=2\.5) ?%|(?<=97\.5) ?%|percentile", " ", text)
+    text = re.sub(r"9[05][- ]9[05][- ]9[05]( targets?)?|percentile", " ", text)
+    text = re.sub(
+        r"(\b|(?<=ic|ci|ui))9[05] ?%|(?<=\bic|\bci)9[05]|(?<=2\.5) ?%|(?<=97\.5) ?%",
+        " ",
+        text,
+    )
     text = re.sub(r"\b(15)(19|24|49|64)\b|\by(\d\d?)t(\d\d)\b", r" \1\3-\2\4 ", text)
+    text = text.replace("undiagnosed and diagnosed", " ").replace("diagnosed and undiagnosed", " ")
     text = re.sub(r"\bpop(?=total|(fe)?male)", "pop ", text)
     text = re.sub(r"\by0(\d\d) (?:0(\d\d)|999)\b", lambda band: _coded_band(*band.groups()), text)
     text = re.sub(r"\by ge ?(\d\d)\b", r"\1+", text)
@@ -243,7 +271,8 @@ def _agrees(measure: str, rest: str, said: Meaning) -> bool:
         case "spending":
             in_dollars = bool(re.search(_UNITS["dollars"], rest))
             return not others and (in_dollars or (not said.unit and (about_hiv or not rest.strip(" ()"))))
-    return others <= {"population"} and not re.search(r"\b(positive|new|co[uv]erage|couverture)\b", rest)
+    is_share = measure in COUNTS and re.search(r"\b(share|rate)\b", rest)
+    return others <= {"population"} and not is_share and not re.search(r"\b(positive|new|co[uv]erage)\b", rest)
 
 
 def _measure(mentioned: list[str], text: str, unit: str, unread: tuple[str, ...]) -> str:
@@ -267,9 +296,9 @@ def _measure(mentioned: list[str], text: str, unit: str, unread: tuple[str, ...]
             alone = not names & {"prevalence", "incidence", "new_infections", "aids_deaths"}
             return measure if alone and not count and (share or re.search(r"\bco[uv]", text)) else ""
         case "prevalence" | "incidence" if count:
-            # The Global Burden of Disease gives these as numbers of cases. In a survey, it is the number tested.
+            # The Global Burden of Disease and CDC give these as numbers of cases. In a survey, it is the number tested.
             counted = {"prevalence": "plhiv", "incidence": "new_infections"}[measure]
-            return counted if "hiv/aids" in text else ""
+            return counted if re.search(r"hiv/aids|\bcas[eo]s\b", text) else ""
         case "new_infections" if share or re.search(r"\brate\b", text):
             return "incidence" if unit.startswith("per ") else ""
         case "plhiv" if share:

@@ -1,5 +1,6 @@
 """Deciding what a series measures, and for whom, from its label and the words around it."""
 
+import re
 from dataclasses import dataclass
 from pathlib import PurePath
 from typing import NamedTuple
@@ -9,7 +10,7 @@ from hivctl.readers._cells import tidy
 from hivctl.readers._entries import Cell, CellSeries
 from hivctl.readers._file_names import read_file_name
 from hivctl.readers._labels import whom
-from hivctl.readers._meaning import Meaning, describe, mentioned_measure, plain_words
+from hivctl.readers._meaning import Meaning, describe, is_of_aids, mentioned_measure, plain_words
 from hivctl.readers._sheets import Sheet
 
 # A title with more words than this that are not understood is a credit or a remark.
@@ -142,6 +143,7 @@ def _for_whom_the_file_says(name: Naming, around: Surroundings) -> Naming:
     changed = changed._replace(group=added.get("group", meaning.group))
     same_measure = bool(meaning.measure) and mentioned == meaning.measure
     others = said.other_people and not around.divided_by and not meaning.narrowed
+    others = others or _counts_aids(said.text, name)
     if others or (same_measure and not changed.narrowed and _speaks_of_others(said.text, changed)):
         changed = changed._replace(look_alike=True, vague=False)
     if changed._replace(ages=meaning.ages) == meaning and changed.adult == meaning.adult:
@@ -149,7 +151,7 @@ def _for_whom_the_file_says(name: Naming, around: Surroundings) -> Naming:
     stem = tidy(PurePath(around.sheet.file_name).stem).lower()
     label = name.label if stem in name.label else ", ".join(filter(None, (stem, name.label)))
     labels = ", ".join(whom(changed.sex or "all", changed.ages, changed.group or "all"))
-    people = "a part of the population that no model has" if changed.look_alike else labels
+    people = "people or cases that no model has" if changed.look_alike else labels
     note = f"From its name, {around.sheet.source} is taken to be for {people}. If it is not, rename it."
     return name._replace(meaning=changed, label=label, note=note)
 
@@ -172,7 +174,7 @@ def _qualified(name: Naming, context: list[str], around: Surroundings) -> Naming
         if not (same or text is around.sheet.name or not _is_prose(text)):
             continue
         narrower = _with_labels(meaning, text, around)
-        if not meaning.look_alike and _speaks_of_others(text, narrower):
+        if _counts_aids(text, name) or (not meaning.look_alike and _speaks_of_others(text, narrower)):
             narrower = narrower._replace(look_alike=True)
         if narrower.narrowed and not meaning.narrowed:
             label = ", ".join(filter(None, (tidy(text).lower(), label)))
@@ -203,6 +205,14 @@ def _speaks_of_others(text: str, meaning: Meaning) -> bool:
     among = said.look_alike and " among " in plain
     subgroup = said.look_alike and words.SUBGROUP.search(plain) and not said.group
     return bool(young or other_disease or among or subgroup)
+
+
+def _counts_aids(title: str, name: Naming) -> bool:
+    """Whether a title says that the cases are of AIDS, and neither it nor the series' own label speaks of HIV."""
+    of_cases = name.meaning.measure in ("prevalence", "incidence", "new_diagnoses")
+    return (
+        of_cases and is_of_aids(plain_words(title)) and not re.search(r"hiv|vih", plain_words(f"{title} {name.label}"))
+    )
 
 
 def _is_prose(text: str) -> bool:

@@ -5,7 +5,8 @@ from collections.abc import Iterator
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
-from hivctl.base import InputError, warn
+from hivctl.base import InputError
+from hivctl.epi import INDICATORS
 from hivctl.readers._cells import ABSENT, EMPTY, Figure, Number, decimal_marks, parse_figure
 from hivctl.readers._entries import Cell, Entry
 from hivctl.readers._naming import NamedSeries
@@ -27,37 +28,48 @@ class Observation(NamedTuple):
 
 @dataclass
 class ReadSeries:
-    """A series as numbers, with its unit, and the reason why it cannot be used if there is one."""
+    """A series as numbers, with its unit. `fault` says why none of it can be used, and an entry's why that cannot."""
 
     named: NamedSeries
     observations: list[Observation] = field(default_factory=list)
+    unreadable: list[Entry] = field(default_factory=list)
     unit: str = ""
     fault: str = ""
 
-    def reject(self, fault: str) -> None:
-        """Refuse the file if the series is essential. Otherwise only this series is marked as unusable."""
-        if self.named.essential:
-            raise InputError(fault)
-        if self.named.measure:
-            self.fault = self.fault or fault
-
 
 def read_numbers(found: list[NamedSeries], decimal: str | None) -> list[ReadSeries]:
-    """The series of a file that hold any number. Without a `decimal` mark, it is worked out for each."""
+    """The series of a file that hold anything. Without a `decimal` mark, it is worked out for each."""
     marks = [decimal_marks(dict.fromkeys(cell.text for cell in _figure_cells(one))) for one in found]
     in_file = set().union(*(proven for proven, _ in marks))
     every = []
     for one, (proven, doubtful) in zip(found, marks, strict=True):
         series = ReadSeries(one)
         mark = decimal or _decimal(series, proven, doubtful, in_file)
-        for entry in one.series.entries:
-            if observation := _observation(series, entry, mark):
-                series.observations.append(observation)
-        if series.observations:
+        for entry in _one_a_year(one):
+            try:
+                if observation := _observation(one, entry, mark):
+                    series.observations.append(observation)
+            except InputError as error:
+                series.unreadable += [entry._replace(fault=str(error))] if one.measure else []
+        if series.observations or series.unreadable:
             every.append(series)
-        elif series.fault:
-            warn(f"{series.fault} That series cannot be used.")
     return every
+
+
+def _one_a_year(named: NamedSeries) -> list[Entry]:
+    """Of several quarters, the last stands for the year. Events that are counted by quarter stand for none."""
+    entries = named.series.entries
+    months: dict[tuple[object, ...], set[int]] = {}
+    for entry in entries:
+        if entry.month:
+            months.setdefault((entry.place, entry.year, entry.survey), set()).add(entry.month)
+    if not named.measure or all(len(some) == 1 for some in months.values()):
+        return entries
+    if INDICATORS[named.measure].unit.shown.endswith("a year") and named.measure in COUNTS:
+        fault = f"{named.where(entries[0].cells['value'])}: these counts are by quarter. Give each year's total."
+        return [entry._replace(fault=fault) for entry in entries]
+    named.series.notes.append(f"{named.sheet.source} has several quarters of a year, of which the last is read.")
+    return [one for one in entries if one.month == max(months.get((one.place, one.year, one.survey), [0]))]
 
 
 def as_rows(series: ReadSeries) -> Iterator[dict[str, Any]]:
@@ -74,13 +86,13 @@ def as_rows(series: ReadSeries) -> Iterator[dict[str, Any]]:
         "group": meaning.group or "all",
         "source": named.sheet.source,
         "note": " ".join(filter(None, notes)),
-        "fault": series.fault,
         "asked": named.name.by_option,
     }
-    for entry, figure, size, error in series.observations:
+    unreadable = [Observation(entry, EMPTY, math.nan, math.nan) for entry in series.unreadable]
+    for entry, figure, size, error in series.observations + unreadable:
         unit = "%" if figure.centre.percent else series.unit
         centre, lower, upper = (_in_unit(number, unit) for number in figure)
-        if error >= 0 and lower is upper is ABSENT:
+        if error > 0 and lower is upper is ABSENT:
             ceiling = 1 / UNITS[unit] if unit and named.measure in SHARES else math.inf
             lower = Number(round(max(centre.value - INTERVAL_ERRORS * error, 0.0), 12))
             upper = Number(round(min(centre.value + INTERVAL_ERRORS * error, max(ceiling, centre.value)), 12))
@@ -106,6 +118,7 @@ def as_rows(series: ReadSeries) -> Iterator[dict[str, Any]]:
             "series": f"{label}, {entry.survey}" if survey and entry.survey not in label else label,
             "row": cell.row + 1,
             "column": column_letters(cell.column),
+            "fault": (entry.fault or series.fault) if named.measure else "",
         }
 
 
@@ -114,7 +127,9 @@ def _in_unit(number: Number, unit: str) -> Number:
     return number._replace(value=number.value / COUNT_UNITS.get(unit, 1.0)) if number.scale else number
 
 
-def _observation(series: ReadSeries, entry: Entry, decimal: str) -> Observation | None:
+def _observation(series: NamedSeries, entry: Entry, decimal: str) -> Observation | None:
+    if entry.fault:
+        raise InputError(entry.fault)
     cells = entry.cells
     figure = _figure(series, cells["value"], decimal)
     if figure.centre is ABSENT:
@@ -131,7 +146,7 @@ def _observation(series: ReadSeries, entry: Entry, decimal: str) -> Observation 
         cell = cells.get("size")
         size = _figure(series, cell, "," if cell and "." in cell.text else ".").centre
     error = _figure(series, cells.get("error"), decimal).centre
-    return Observation(entry, Figure(figure.centre, lower, upper), size.value, error.value)
+    return Observation(entry, Figure(figure.centre, lower, upper), size.value or math.nan, error.value)
 
 
 def _figure_cells(named: NamedSeries) -> Iterator[Cell]:
@@ -157,22 +172,21 @@ def _decimal(series: ReadSeries, proven: set[str], doubtful: list[str], in_file:
     if len(usual) == 1 and not (people and usual == {mark}):
         return next(iter(usual))
     cell = next(cell for cell in _figure_cells(named) if mark in cell.text)
-    series.reject(
+    series.fault = (
         f"{named.where(cell)}: {doubtful[0]} can be read in two ways. Give the decimal mark with "
         "--decimal . or --decimal , (decimal= in Python)."
     )
     return "."
 
 
-def _figure(series: ReadSeries, cell: Cell | None, decimal: str, is_range: bool = False) -> Figure:
+def _figure(series: NamedSeries, cell: Cell | None, decimal: str, is_range: bool = False) -> Figure:
     if cell is None:
         return EMPTY
     figure = parse_figure(cell.text, decimal)
     if figure is not None and (figure is EMPTY or is_range == (figure.centre is ABSENT)):
         return figure
     wanted = "a range, such as 4.0-5.7" if is_range else "a number, such as 4.7 or 4.7 [4.0-5.7]"
-    series.reject(f"{series.named.where(cell)}: cannot read {cell.text[:40]!r}. Write {wanted}, or leave it empty.")
-    return EMPTY
+    raise InputError(f"{series.where(cell)}: cannot read {cell.text[:40]!r}. Write {wanted}, or leave it empty.")
 
 
 def _first(*numbers: Number) -> Number:

@@ -48,7 +48,7 @@ DIVISIONS = frozenset(
     "district county province state region zone departement departamento provincia distrito".split()  # noqa: SIM905
 )
 _FILLERS = {"the", "of", "and"}
-_FOOTNOTE = re.compile(r"(?:\s*(?:\[\w{1,2}\]|\((?:\d{1,2}|[a-z])\)))+$")
+_FOOTNOTE = re.compile(r"(?:\s*(?:\[\w{1,2}\]|\((?:\d{1,2}|[a-z])\)|\^))+$")
 _REGION = re.compile(
     r"afri|sub.?sahar|asia|europ|americ|caribbean|pacific|oceania|mediterranean|middle east|world|global|income"
     r"|^(afr|amr|emr|eur|sear|wpr)o?$|^(ssa|esa|wca|mena|(?-i:LAC))$",
@@ -117,7 +117,7 @@ def place_of(name: str, code: str) -> Place:
     """The place in a row that has both a name and a code."""
     named = find_place(name)
     # A region's code may begin with its country's, as in MWI_1_2.
-    coded = find_place(re.sub(r"^([A-Z]{3})[_-]\d.*", r"\1", code))
+    coded = find_place(re.sub(r"^([A-Z]{3})[_.-]\d.*", r"\1", code))
     if not name or (coded.iso3 == "COD" and _key(name) == "congo"):
         return coded
     # Nigeria has a state named Niger. Codes of two letters are not always ISO's, so they decide nothing.

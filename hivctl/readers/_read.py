@@ -2,27 +2,33 @@
 
 import os
 from pathlib import Path
-from typing import TypeAlias, Unpack
+from typing import NamedTuple, TypeAlias, Unpack
 
 import pandas as pd
 
 from hivctl.base import InputError, unknown, warn
 from hivctl.base.data_options import ReadingOptions
 from hivctl.epi import age_distance
-from hivctl.readers._checks import checked
+from hivctl.readers._checks import checked, fault_notes
 from hivctl.readers._frames import already_read, frame_name, frame_sheet, is_already_read, saved_rows
 from hivctl.readers._options import CheckedOptions, check_options
 from hivctl.readers._places import asked_place
 from hivctl.readers._population import with_summed_population
 from hivctl.readers._readers import read_known_format
-from hivctl.readers._rows import HEADLINES, age_note, is_demographic
-from hivctl.readers._select import holdings, in_order, only_indicator, regional_rows, rows_of
-from hivctl.readers._sheets import Sheet, content_sheets, read_bytes
+from hivctl.readers._rows import HEADLINES, age_note, complete, is_demographic
+from hivctl.readers._select import holdings, in_order, namesakes, only_indicator, regional_rows, rows_of
+from hivctl.readers._sheets import Member, SetAside, Sheet, member_sheets, read_bytes, unpack
 from hivctl.readers._tables import check_columns, read_tables
 
 File: TypeAlias = str | os.PathLike[str] | pd.DataFrame
 
-_MOST_FAULTS_WARNED_OF = 3
+
+class FileRows(NamedTuple):
+    """A file's figures with their positions, which are not yet checked, and a note on each part that was set aside."""
+
+    name: str
+    rows: pd.DataFrame
+    notes: list[str]
 
 
 def read_data(
@@ -30,7 +36,8 @@ def read_data(
 ) -> pd.DataFrame:
     """Read a Spectrum file, a publisher's download or a table of your own.
 
-    Whatever cannot be read for certain raises an `InputError` that names the cell.
+    A faulty value, series or sheet is set aside with a warning that names the cell. If too little is left, that fault
+    is raised as an `InputError`.
 
     Args:
         path: A CSV file, a workbook, JSON records, a PJNZ file, a zip of those, or a DataFrame.
@@ -52,7 +59,7 @@ def read_data(
         >>> rows.query("measure == 'prevalence' and sex == 'female'")
     """
     reading = check_options(options)
-    [(name, rows)] = read_files([path], reading, until)
+    [(name, rows, _)] = read_files([path], reading, until)
     if reading.indicator:
         rows = only_indicator(rows, reading.indicator)
     if country is not None:
@@ -60,21 +67,71 @@ def read_data(
     rows = with_summed_population(checked(rows))
     for note in _cautions(rows, name):
         warn(note)
+    rows = rows[
+        (rows["fault"] == "") | (~rows["indicator"].isin(HEADLINES) & rows[["year", "value"]].notna().all(axis=1))
+    ]
     table = in_order(rows.assign(measure=rows["measure"].mask(rows["fault"] != "", "")))
     table.attrs["source"] = name
     return table
 
 
-def read_files(files: list[File], options: CheckedOptions, until: float | None) -> list[tuple[str, pd.DataFrame]]:
-    """Each file's name, and its figures with their positions. The figures are not yet checked."""
-    names = [_file_name(file) for file in files]
-    opened = [_opened(file, name) for file, name in zip(files, names, strict=True)]
-    check_columns([sheet for one in opened if isinstance(one, list) for sheet in one], names, options)
+def read_files(files: list[File], options: CheckedOptions, until: float | None) -> list[FileRows]:
+    """The figures of each file, from all of its parts that can be read."""
+    opened = [_OpenFile(file) for file in files]
+    check_columns([sheet for one in opened for sheet in one.sheets], [one.name for one in opened], options)
     read = []
-    for name, one in zip(names, opened, strict=True):
-        rows = read_tables(one, name, options, only_file=len(files) == 1) if isinstance(one, list) else one
-        read.append((name, _without_projection(rows, until)))
+    for one in opened:
+        if one.sheets:
+            with one.aside.if_faulty(", ".join(dict.fromkeys(sheet.source for sheet in one.sheets))):
+                one.tables.append(read_tables(one.sheets, one.name, options, one.aside, only_file=len(files) == 1))
+        rows = pd.concat(one.tables, ignore_index=True) if one.tables else complete([])
+        if one.aside and (rows["measure"] == "").all():
+            raise InputError(next(iter(one.aside.values())))
+        notes = [f"{fault} {'That part' if part in fault else part} is set aside." for part, fault in one.aside.items()]
+        for note in notes:
+            warn(note)
+        read.append(FileRows(one.name, _without_projection(rows, until), notes))
     return read
+
+
+class _OpenFile:
+    """The `tables` of the parts of a file that label their own figures, and the `sheets` in which to find the rest."""
+
+    def __init__(self, file: File) -> None:
+        self.tables: list[pd.DataFrame] = []
+        self.sheets: list[Sheet] = []
+        self.aside = SetAside()
+        self.name = _file_name(file)
+        if not isinstance(file, pd.DataFrame):
+            for member in unpack(read_bytes(file), self.name):
+                with self.aside.if_faulty(member.source):
+                    self._add(member)
+            _refuse_rival_projections(self.tables)
+        elif is_already_read(file):
+            self.tables.append(already_read(file))
+        else:
+            self.sheets.append(frame_sheet(file))
+
+    def _add(self, member: Member) -> None:
+        rows = read_known_format(member.content, member.source)
+        if rows is None:
+            sheets = member_sheets(member)
+            rows = saved_rows(sheets)
+            self.sheets += sheets if rows is None else []
+        if rows is not None:
+            self.tables.append(rows)
+
+
+def _refuse_rival_projections(tables: list[pd.DataFrame]) -> None:
+    sources: dict[str, str] = {}
+    for rows in tables:
+        if rows["series"].eq("Spectrum").any():
+            place, region, source = rows[["country", "region", "source"]].iloc[0]
+            if sources.setdefault(place, source) != source:
+                raise InputError(
+                    f"{sources[place]} and {source} are both for {region or place}. Keep one of them, or name each "
+                    "region in Spectrum."
+                )
 
 
 def _file_name(file: File) -> str:
@@ -83,19 +140,6 @@ def _file_name(file: File) -> str:
     if not isinstance(file, str | os.PathLike):
         raise InputError(f"Data must be a file's path or a DataFrame, not {type(file).__name__}.")
     return Path(file).name
-
-
-def _opened(file: File, name: str) -> pd.DataFrame | list[Sheet]:
-    """The rows of a source that labels its own figures, or else the sheets in which they have yet to be found."""
-    if isinstance(file, pd.DataFrame):
-        return already_read(file) if is_already_read(file) else [frame_sheet(file)]
-    content = read_bytes(file)
-    rows = read_known_format(content, name)
-    if rows is not None:
-        return rows
-    sheets = content_sheets(content, name)
-    rows = saved_rows(sheets)
-    return sheets if rows is None else rows
 
 
 def _without_projection(rows: pd.DataFrame, until: float | None) -> pd.DataFrame:
@@ -108,6 +152,8 @@ def _without_projection(rows: pd.DataFrame, until: float | None) -> pd.DataFrame
 def _only_place(rows: pd.DataFrame, country: str, name: str) -> pd.DataFrame:
     place = asked_place(country)
     chosen = rows_of(rows, place)
+    if chosen.empty and len(namesakes(rows, place)):
+        return namesakes(rows, place)
     if chosen.empty and place.iso3:
         chosen = regional_rows(rows, place)
     if chosen.empty:
@@ -125,6 +171,4 @@ def _cautions(rows: pd.DataFrame, name: str) -> list[str]:
         notes.append(f"{name} holds {holdings(rows)}, and no indicator that a fit can use.")
     for indicator, ages in usable[usable["indicator"].isin(HEADLINES)].groupby("indicator")["ages"]:
         notes.append(age_note(str(indicator), min(ages.unique(), key=age_distance)))
-    faults = [fault for fault in usable["fault"].unique() if fault]
-    notes += [f"{fault} That series cannot be used." for fault in faults[:_MOST_FAULTS_WARNED_OF]]
-    return list(filter(None, notes))
+    return list(filter(None, notes + fault_notes(usable)))

@@ -10,7 +10,7 @@ from typing import TypeAlias
 import pandas as pd
 
 from hivctl.readers._labels import labelled_rows
-from hivctl.readers.spectrum import read_spectrum
+from hivctl.readers._spectrum import read_spectrum
 
 # Takes a file's content and its name. Returns None for a file of another format, and otherwise the rows that
 # `labelled_rows` describes. A file of its own format that it cannot read raises an `InputError`.

@@ -11,6 +11,7 @@ from hivctl.readers._meaning import describe, plain_words
 from hivctl.readers._places import Place, find_place, is_region, place_of, region_of
 
 _WHOLE = re.compile(r"(?i)|all( \w+)?|total|national|overall|country|ensemble|n/?a|-")
+_NO_SUBGROUP = re.compile(r"all(\W+(races?|ethnicit\w+|transmission|categories|routes|modes|risk|groups))*")
 _SEXES = {"f": "female", "w": "female", "m": "male", "h": "male", "t": "", "b": "", "both": "", "all": "", "total": ""}
 _SCALES = {"0": "", "1": "", "3": "thousands", "1000": "thousands", "6": "millions", "1000000": "millions"}
 # The Global Burden of Disease means a share of all causes by "Percent", and gives rates per 100,000.
@@ -27,11 +28,33 @@ class DescribedRow(NamedTuple):
     survey: str
 
 
-def described_rows(table: Table, columns: Columns, default: Place) -> Iterator[DescribedRow]:
-    """Each row of figures. Those that name no place are for the `default`, or for the country that heads them."""
+def described_rows(table: Table, columns: Columns, default: Place) -> list[DescribedRow]:
+    """Each row of figures. Regions of one name are told apart by their code, or by the region that they lie in."""
+    rows = list(_rows_by_name(table, columns, default))
+    larger = columns.places.get("province") or (columns.places["name"] if "district" in columns.places else None)
+    telling = columns.area or larger
+    if telling is None:
+        return rows
+    marks: dict[Place, set[str]] = {}
+    for row in rows:
+        if row.place.region and row.cells[telling.index]:
+            marks.setdefault(row.place, set()).add(row.cells[telling.index])
+    renamed = {}
+    for place, found in marks.items():
+        # Of coded areas, the one at the highest level keeps its name.
+        ordered = sorted(found, key=lambda mark: ([int(digits) for digits in re.findall(r"\d+", mark)], mark))
+        for mark in ordered[bool(columns.area) :] if len(found) > 1 else []:
+            renamed[place, mark] = place._replace(name=f"{place.name} ({mark})", region=f"{place.region} ({mark})")
+    if renamed:
+        example = next(iter(renamed.values())).region
+        columns.notes.append(f"Areas in {table.sheet.source} share a name, and are told apart as in {example!r}.")
+    return [row._replace(place=renamed.get((row.place, row.cells[telling.index]), row.place)) for row in rows]
+
+
+def _rows_by_name(table: Table, columns: Columns, default: Place) -> Iterator[DescribedRow]:
+    """Rows that name no place are for the `default`, or for the country that heads them."""
     keys = [column.index for column in (*columns.places.values(), *columns.labels, *columns.surveys)]
-    if columns.breakdown:
-        keys.append(columns.breakdown.index)
+    keys += [column.index for column in (columns.breakdown, columns.area) if column]
     width = 1 + max(keys + [column.index for column in columns.figures + columns.years], default=0)
     above = [""] * width
     section = ""
@@ -97,7 +120,10 @@ def _place(cells: list[str], columns: Columns, default: Place) -> Place:
     code = texts.get("code", "")
     if not name and not code:
         return default
-    if _WHOLE.fullmatch(name) and find_place(code).iso3:
+    if columns.in_united_states and find_place(name).iso3 != "USA":
+        own = tidy(name).rstrip("^")
+        return Place(own, region=own, parent="USA")
+    if find_place(code).iso3 and (_WHOLE.fullmatch(name) or _begins_codes(code, columns.places["code"])):
         return find_place(code)
     place = place_of(name, code)
     if place.iso3 and not code and not columns.places["name"].names_country(name):
@@ -112,6 +138,11 @@ def _place(cells: list[str], columns: Columns, default: Place) -> Place:
     return region_of(place, parts[0]) if parts else place
 
 
+def _begins_codes(code: str, column: SheetColumn) -> bool:
+    """Beside MWI_1_2, the code MWI is the whole country's, whatever its row calls it."""
+    return any(re.match(rf"{re.escape(code)}[_.-]\d", cell) for cell in column.cells)
+
+
 def _is_part(name: str, place: Place) -> bool:
     return not (_WHOLE.fullmatch(name) or is_region(name) or find_place(name).key == place.key)
 
@@ -120,8 +151,7 @@ def _holds_regions(column: SheetColumn) -> bool:
     """A column such as "Area" does if it names no country. Under "Country", an unknown name is a slip."""
     if column.role == "district":
         return True
-    of_countries = re.search(r"countr|pays|pais|nation|iso", plain_words(column.heading))
-    return not of_countries and not column.share(lambda cell: find_place(cell).iso3)
+    return column.is_of_regions and not column.share(column.names_country)
 
 
 def _label(cells: list[str], columns: Columns, section: str) -> str:
@@ -148,14 +178,20 @@ def _label_text(column: SheetColumn, text: str, burden: bool) -> str:
             return _SEXES.get(word, text if describe(text).sex or not describe(text).unread else f"among {text}")
         case "age" if column.bands is not None and is_figure(text):
             return f"age {column.bands[text]}" if text in column.bands else f"among an unclear band from {text}"
+        case "age" if describe(text).ages == "all" and describe(text).unread == ("unknown",):
+            return "all ages"
         case "age":
             return f"age {text}" if describe(f"age {text}").ages else f"among {text}"
         case "scale":
             return _SCALES.get(word, text)
+        case "subgroup" if _NO_SUBGROUP.fullmatch(word):
+            return ""
         case "subgroup" if describe(text).unread or word == "clients":
             return f"among {text}"
         case "subgroup" if len(word) == 1:
             return f"among category {text}"
+        case "qualifier" if column.says_which_bound and not (describe(text).part or describe(text).qualifies):
+            return ""
         case "qualifier" if burden:
             return _BURDEN_METRICS.get(word, text)
     return text

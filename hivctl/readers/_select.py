@@ -36,6 +36,11 @@ def regional_rows(rows: pd.DataFrame, country: Place) -> pd.DataFrame:
     return rows[(rows["region"] != "") & rows["parent"].isin([country.iso3, ""])]
 
 
+def namesakes(rows: pd.DataFrame, country: Place) -> pd.DataFrame:
+    """The rows for another country's region that has this one's name, as Georgia does."""
+    return rows[(rows["region"] == country.name) & (rows["parent"] != country.iso3) & bool(country.iso3)]
+
+
 def only_indicator(rows: pd.DataFrame, indicator: str) -> pd.DataFrame:
     """The rows of one indicator, or of one series by its heading."""
     chosen = (rows["indicator"] == indicator) | (rows["series"] == indicator) | rows["asked"]

@@ -4,22 +4,27 @@ import codecs
 import csv
 import io
 import json
+import lzma
 import math
 import os
 import re
 import zipfile
 import zlib
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager, nullcontext, suppress
 from pathlib import Path, PurePosixPath
 from typing import Any, NamedTuple
 
-from hivctl.base import LIMITS, InputError
+from hivctl.base import LIMITS, InputError, warn
 from hivctl.readers._cells import EMPTY, parse_figure
 from hivctl.readers._workbook import read_workbook
 
 _ZIP = b"PK\x03\x04"
 _OLD_EXCEL = b"\xd0\xcf\x11\xe0"
-_TABLE_SUFFIXES = {".csv", ".tsv", ".txt", ".xlsx", ".xls", ".ods"}
+_TABLE_SUFFIXES = (".csv", ".tsv", ".txt", ".dat", ".json", ".xlsx", ".xlsm", ".xls", ".ods")
+_SPECTRUM_PARTS = (".dp", ".pjn", ".xml")
+_DOCUMENTATION = re.compile(r"(?i)(.*\W)?meta ?data|read[ _-]?me|licen[cs]e")
+_DAMAGE = (zipfile.BadZipFile, zlib.error, lzma.LZMAError, EOFError, OSError, RuntimeError, UnicodeDecodeError)
 _DELIMITERS = "\t;,|"
 # UTF-32 comes first, because its little-endian mark begins with that of UTF-16.
 _MARKS = (
@@ -47,6 +52,69 @@ class Sheet(NamedTuple):
     def where(self, row: int, column: int) -> str:
         """A cell's position as a spreadsheet shows it, from indices that start at zero."""
         return f"{self.source}, row {row + 1}, column {column_letters(column)}"
+
+
+class Member(NamedTuple):
+    """A file, on its own or out of a zip. `source` names it in messages."""
+
+    source: str
+    name: str
+    content: bytes
+
+
+class Archive:
+    """A zip, held to the limits on size."""
+
+    def __init__(self, content: bytes, source: str) -> None:
+        self.source = source
+        with self.reading():
+            self.zip = zipfile.ZipFile(io.BytesIO(content))
+        # macOS adds a hidden twin of each file.
+        files = [one for one in self.zip.infolist() if not one.is_dir()]
+        self.files = [one for one in files if not PurePosixPath(one.filename).name.startswith(".")]
+        self.size = 0
+        self.count(files)
+
+    @property
+    def is_workbook(self) -> bool:
+        return bool({"[Content_Types].xml", "content.xml"} & set(self.zip.namelist()))
+
+    def named(self, *suffixes: str) -> list[zipfile.ZipInfo]:
+        """The files with any of these suffixes."""
+        return [one for one in self.files if one.filename.lower().endswith(suffixes)]
+
+    def count(self, files: list[zipfile.ZipInfo]) -> None:
+        """Add files to what the zip unpacks to."""
+        self.size += sum(one.file_size for one in files)
+        if self.size > (most := LIMITS["unpacked bytes"]):
+            raise InputError(f"{self.source} unpacks to over the limit of {most // 10**6:,} MB. Give less at a time.")
+
+    def read(self, file: zipfile.ZipInfo) -> bytes:
+        if file.file_size > (most := LIMITS["file bytes"]):
+            raise InputError(
+                f"{file.filename} in {self.source} is over the limit of {most // 10**6:,} MB. Keep only what you need."
+            )
+        with self.reading(), self.zip.open(file) as stream:
+            # The read is bounded, because a damaged archive may hold more than it declares.
+            return stream.read(file.file_size + 1)
+
+    @contextmanager
+    def reading(self) -> Iterator[None]:
+        try:
+            yield
+        except _DAMAGE as error:
+            raise InputError(f"{self.source} is damaged or locked ({error}). Download or save it again.") from None
+
+
+class SetAside(dict[str, str]):
+    """The parts of a file that cannot be read, such as sheets, each with its fault. The rest is read without them."""
+
+    @contextmanager
+    def if_faulty(self, part: str) -> Iterator[None]:
+        try:
+            yield
+        except InputError as error:
+            self.setdefault(part, str(error))
 
 
 def read_bytes(path: str | os.PathLike[str]) -> bytes:
@@ -78,11 +146,49 @@ def decode_text(content: bytes, name: str) -> str:
     return re.sub(r"\r*\n|\r", "\n", text) if "\r" in text else text
 
 
+def unpack(content: bytes, name: str) -> list[Member]:
+    """The data files in a zip. Any other file, such as a workbook or a Spectrum projection, is its own only member."""
+    whole = [Member(name, name, content)]
+    archive = Archive(content, name) if content.startswith(_ZIP) else None
+    if archive is None or archive.is_workbook:
+        return whole
+    projections = tuple(PurePosixPath(one.filename).stem for one in archive.named(".dp"))
+    members = whole if projections else []
+    for file in archive.files:
+        path = PurePosixPath(file.filename)
+        source = f"{name}/{path.name}"
+        is_data = path.suffix.lower() in (*_TABLE_SUFFIXES, ".pjnz")
+        # Spectrum keeps many files of its own in a projection, and names its tables after it.
+        own = path.name.startswith(projections) or (archive.named(".dp", ".pjn") and not is_data)
+        if own or not file.file_size or _DOCUMENTATION.match(path.name):
+            continue
+        if is_data and not (projections and name.lower().endswith(".pjnz")):
+            members.append(Member(source, path.name, archive.read(file)))
+        else:
+            warn(f"{source} is not read. If it holds data, unpack it and give it by itself.")
+    for member in members:
+        if member.source != name and member.content.startswith(_ZIP):
+            with suppress(*_DAMAGE), zipfile.ZipFile(io.BytesIO(member.content)) as inner:
+                archive.count([one for one in inner.infolist() if one.filename.lower().endswith(_SPECTRUM_PARTS)])
+    return members or whole
+
+
+def is_spectrum(content: bytes, name: str) -> bool:
+    """Whether a file is, or claims to be, a Spectrum projection."""
+    zipped = content.startswith(_ZIP)
+    return name.lower().endswith(".pjnz") or (zipped and bool(Archive(content, name).named(".dp", ".pjn")))
+
+
 def content_sheets(content: bytes, name: str) -> list[Sheet]:
     """Every sheet that holds anything, in the content of the file `name`."""
-    sheets = [sheet for sheet in _sheets(content, name, name) if any(map(any, sheet.rows))]
+    return [sheet for member in unpack(content, name) for sheet in member_sheets(member)]
+
+
+def member_sheets(member: Member) -> list[Sheet]:
+    """Every sheet of one file that holds anything."""
+    sheets = [sheet for sheet in _sheets(*member) if any(map(any, sheet.rows))]
     if not sheets:
-        raise InputError(f"{name} holds no table. Give a CSV file, a workbook or a zip of those.")
+        raise InputError(f"{member.source} holds no table. Give a CSV file, a workbook or a zip of those.")
     return sheets
 
 
@@ -97,15 +203,17 @@ def column_letters(index: int) -> str:
     return (column_letters(higher - 1) if higher else "") + chr(ord("A") + letter)
 
 
-def _sheets(content: bytes, source: str, file_name: str) -> list[Sheet]:
-    if content.startswith(_ZIP):
-        try:
-            with zipfile.ZipFile(io.BytesIO(content)) as archive:
-                return _archive_sheets(archive, content, source, file_name)
-        except (zipfile.BadZipFile, zlib.error, EOFError, OSError, RuntimeError) as error:
-            raise InputError(f"{source} is damaged or locked ({error}). Download or save it again.") from None
-    if content.startswith(_OLD_EXCEL):
-        return _workbook_sheets(content, None, source, file_name)
+def _sheets(source: str, file_name: str, content: bytes) -> list[Sheet]:
+    if content.startswith((_ZIP, _OLD_EXCEL)):
+        archive = Archive(content, source) if content.startswith(_ZIP) else None
+        if archive and not archive.is_workbook:
+            return []
+        with archive.reading() if archive else nullcontext():
+            tabs = read_workbook(content, archive.zip if archive else None, source)
+        return [
+            Sheet(f"{source}, sheet {name}" if tabs[1:] else source, text_rows(rows), file_name, name, hidden=hidden)
+            for name, rows, hidden in tabs
+        ]
     text = decode_text(content, source)
     if re.match(r'\s*(\[\s*\{|\{\s*")', text):
         return [Sheet(source, _json_rows(text, source), file_name)]
@@ -115,36 +223,6 @@ def _sheets(content: bytes, source: str, file_name: str) -> list[Sheet]:
     delimiter = declared[1] if declared else _delimiter(text)
     rows = _split(text[declared.end() - 1 :] if declared else text, delimiter, source)
     return [Sheet(source, rows, file_name, comma_separated=delimiter == ",")]
-
-
-def _archive_sheets(archive: zipfile.ZipFile, content: bytes, source: str, file_name: str) -> list[Sheet]:
-    most = LIMITS["unpacked bytes"]
-    names = archive.namelist()
-    if sum(member.file_size for member in archive.infolist()) > most:
-        raise InputError(f"{source} unpacks to over the limit of {most // 10**6:,} MB. Give a smaller table.")
-    if "[Content_Types].xml" in names or "content.xml" in names:
-        return _workbook_sheets(content, archive, source, file_name)
-    if source != file_name:
-        raise InputError(f"{source} is a zip within a zip. Unpack it, and give the table itself.")
-    sheets = []
-    for name in names:
-        member = PurePosixPath(name)
-        if member.suffix.lower() in _TABLE_SUFFIXES and not member.name.lower().startswith((".", "metadata")):
-            if archive.getinfo(name).file_size > LIMITS["file bytes"]:
-                raise InputError(
-                    f"{name} in {source} is over the limit of {LIMITS['file bytes'] // 10**6:,} MB. "
-                    "Keep only the rows that you need."
-                )
-            sheets += _sheets(archive.read(name), f"{source}/{member.name}", member.name)
-    return sheets
-
-
-def _workbook_sheets(content: bytes, archive: zipfile.ZipFile | None, source: str, file: str) -> list[Sheet]:
-    tabs = read_workbook(content, archive, source)
-    return [
-        Sheet(f"{source}, sheet {name}" if len(tabs) > 1 else source, text_rows(rows), file, name, hidden=hidden)
-        for name, rows, hidden in tabs
-    ]
 
 
 def _cell_text(cell: Any) -> str:

@@ -11,7 +11,7 @@ from hivctl.base import InputError, check_number, unknown
 from hivctl.base.data_options import ReadingOptions
 from hivctl.epi import PRIME_AGES
 from hivctl.readers._builtin import builtin_rows, builtin_strata
-from hivctl.readers._checks import checked
+from hivctl.readers._checks import checked, fault_notes
 from hivctl.readers._country import CountryData
 from hivctl.readers._file_names import named_subdivision
 from hivctl.readers._meaning import describe, plain_words
@@ -22,9 +22,7 @@ from hivctl.readers._places import Place, asked_place, country_names, find_place
 from hivctl.readers._population import constant_population, with_summed_population
 from hivctl.readers._read import File, read_files
 from hivctl.readers._rows import is_demographic
-from hivctl.readers._select import cannot_use, holdings, in_order, only_indicator, regional_rows, rows_of
-
-_MOST_FAULTS_NOTED = 3
+from hivctl.readers._select import cannot_use, holdings, in_order, namesakes, only_indicator, regional_rows, rows_of
 
 
 class Sources:
@@ -52,7 +50,9 @@ class Sources:
         self._download = download
         self._indicator = reading.indicator
         self._population = None if population is None else check_number("population", population, 1, 1e10)
-        self._files = [(name, _usable(rows, name)) for name, rows in read_files(given, reading, until)]
+        read = read_files(given, reading, until)
+        self._files = [(name, _usable(rows, name)) for name, rows, _ in read]
+        self._set_aside = [note for file in read for note in file.notes]
         if self._indicator and self._files:
             every = pd.concat(rows for _, rows in self._files)
             if self._indicator not in set(every["measure"]):
@@ -143,6 +143,9 @@ class Sources:
             for slip in _slips(rows, place):
                 layers.notes.append(f"The rows for {slip!r} in {file} are not taken for {place.name}.")
             chosen = rows_of(rows, place)
+            for parent in namesakes(rows, place)["parent"].unique() if chosen.empty else []:
+                whole = f"{find_place(parent).name or 'COUNTRY'}, {place.name}"
+                layers.notes.append(f"In {file}, {place.name} is a region. To fit that, ask for {whole!r}.")
             if (chosen["country"] == "").any() and (part := named_subdivision(file, place.iso3)):
                 layers.notes.append(
                     f"{file} is taken to be for the whole of {place.name}, but its name mentions {part}."
@@ -164,6 +167,7 @@ class Sources:
         return layers
 
     def _merged(self, layers: Layers) -> CountryData:
+        layers.notes += self._set_aside
         data = merge(layers)
         if data is None:
             raise self._lacking(layers.place, "population")
@@ -254,12 +258,8 @@ def _add_file(layers: Layers, name: str, rows: pd.DataFrame) -> None:
 
 
 def _without_faults(rows: pd.DataFrame, layers: Layers) -> pd.DataFrame:
-    faulty = rows["fault"] != ""
-    faults = rows["fault"][faulty].unique()
-    layers.notes += [f"{fault} That series is not used." for fault in faults[:_MOST_FAULTS_NOTED]]
-    if len(faults) > _MOST_FAULTS_NOTED:
-        layers.notes.append(f"{len(faults) - _MOST_FAULTS_NOTED} more series have faults, and are not used.")
-    return rows[~faulty]
+    layers.notes += fault_notes(rows)
+    return rows[rows["fault"] == ""]
 
 
 def _with_own_joined(layers: Layers) -> Layers:

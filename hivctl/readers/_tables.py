@@ -2,15 +2,15 @@
 
 import pandas as pd
 
-from hivctl.base import InputError, unknown, warn
+from hivctl.base import InputError, unknown
 from hivctl.epi import INDICATORS
-from hivctl.readers._cells import UNDATED, is_figure
+from hivctl.readers._cells import is_figure
 from hivctl.readers._columns import Columns, classify
 from hivctl.readers._diagnoses import with_late_diagnosis
 from hivctl.readers._entries import CellSeries, collect
 from hivctl.readers._fields import find_fields
 from hivctl.readers._file_names import named_region, named_subdivision, read_file_name
-from hivctl.readers._header import Table, find_tables, has_column
+from hivctl.readers._header import find_tables, has_column
 from hivctl.readers._indicator_option import apply_indicator
 from hivctl.readers._meaning import describe
 from hivctl.readers._naming import NamedSeries, Surroundings, name_series
@@ -18,15 +18,17 @@ from hivctl.readers._numbers import as_rows, read_numbers
 from hivctl.readers._options import CheckedOptions
 from hivctl.readers._places import NOWHERE, Place, find_place, region_of
 from hivctl.readers._rows import complete
-from hivctl.readers._sheets import Sheet
+from hivctl.readers._sheets import SetAside, Sheet
 from hivctl.readers._units import settle_units
 
 _LABEL_ROLES = {"sex": "sex", "age": "ages"}
 
 
-def read_tables(sheets: list[Sheet], name: str, options: CheckedOptions, *, only_file: bool) -> pd.DataFrame:
+def read_tables(
+    sheets: list[Sheet], name: str, options: CheckedOptions, aside: SetAside, *, only_file: bool
+) -> pd.DataFrame:
     """The figures in the sheets of the file `name`, with their positions. They are not yet checked."""
-    found = _all_series(sheets, name, options)
+    found = _all_series(sheets, name, options, aside)
     apply_indicator(found, options.indicator, only_file=only_file)
     if any(one.measure == options.indicator != "" for one in found):
         # A fault in an indicator that was not asked for is no reason to refuse the file.
@@ -35,7 +37,11 @@ def read_tables(sheets: list[Sheet], name: str, options: CheckedOptions, *, only
     if not every:
         raise InputError(f"{name} has years but no figures for them. Give a file with figures.")
     settle_units(every, options.units)
-    return with_late_diagnosis(complete([row for series in every for row in as_rows(series)]))
+    # An option settles a unit or a decimal mark, so the user is asked for it, unless other sheets can be read.
+    unsettled = {one.named.sheet.source: one.fault for one in reversed(every) if one.fault and one.named.essential}
+    aside |= unsettled
+    rows = [row for series in every if series.named.sheet.source not in unsettled for row in as_rows(series)]
+    return with_late_diagnosis(complete(rows))
 
 
 def check_columns(sheets: list[Sheet], names: list[str], options: CheckedOptions) -> None:
@@ -47,38 +53,50 @@ def check_columns(sheets: list[Sheet], names: list[str], options: CheckedOptions
             raise unknown("column", option, headings, f"Give a heading in {', '.join(names)}, or a column's letter.")
 
 
-def _all_series(sheets: list[Sheet], name: str, options: CheckedOptions) -> list[NamedSeries]:
-    by_sheet = [_sheet_series(sheet, options, only_sheet=len(sheets) == 1) for sheet in sheets]
-    if not any(by_sheet):
+def _all_series(sheets: list[Sheet], name: str, options: CheckedOptions, aside: SetAside) -> list[NamedSeries]:
+    found: list[NamedSeries] = []
+    unread = []
+    for sheet in sorted(sheets, key=lambda sheet: sheet.hidden):
+        series = _sheet_series(sheet, options, aside, only_sheet=len(sheets) == 1)
+        if series and sheet.hidden and any(one.measure and not one.sheet.hidden for one in found):
+            aside[sheet.source] = f"{sheet.source} is hidden. To have it read, show it."
+        elif series:
+            found += series
+        elif sum(is_figure(cell) for row in sheet.rows[:50] for cell in row) > 3:
+            unread.append(sheet.source)
+    if not found:
         raise InputError(
             f"Cannot find years with figures in {name}. Give a column headed Year or a header row of years, "
             "or name the columns with --year-column and --value-column."
         )
-    for sheet, found in zip(sheets, by_sheet, strict=True):
-        if not found and sum(is_figure(cell) for row in sheet.rows[:50] for cell in row) > 3:
-            warn(f"{sheet.source} is not read, because no years were found in it.")
-    return [one for found in by_sheet for one in found]
+    for source in unread:
+        aside.setdefault(source, f"No series by year was found in {source}.")
+    return found
 
 
-def _sheet_series(sheet: Sheet, options: CheckedOptions, only_sheet: bool) -> list[NamedSeries]:
+def _sheet_series(sheet: Sheet, options: CheckedOptions, aside: SetAside, only_sheet: bool) -> list[NamedSeries]:
     """A column that the user named applies to the sheets that have it."""
     named = {role: option for role, option in options.columns.items() if option and has_column(sheet, option)}
     tables = find_tables(sheet, named.get("year"))
     found = []
     titles: list[str] = []
     for table in tables:
-        columns = classify(table, named.get("place"), named.get("figure"))
-        fields = find_fields(table, columns)
-        titles = columns.titles or titles
-        # Among several tables, one that is titled with a country's name is for that country.
-        names = [] if only_sheet and len(tables) == 1 else [*titles[-1:], sheet.name]
-        place = next((find_place(name) for name in names if len(name) > 2 and find_place(name).iso3), NOWHERE)
-        every = collect(table, columns, fields, place)
-        _place_by_names(every, sheet, titles)
-        _note_undated(every, table)
-        kinds = {one.meaning._replace(sex="", ages="", group="") for one in fields if not one.meaning.measure}
-        around = Surroundings(sheet, titles, _divisions(columns, every), one_kind=len(kinds) == 1)
-        found += [NamedSeries(sheet, series, name_series(series.label, around)) for series in every]
+        with aside.if_faulty(
+            f"The table below row {(table.header or table.body)[0] + 1} of {sheet.source}"
+            if tables[1:]
+            else sheet.source
+        ):
+            columns = classify(table, named.get("place"), named.get("figure"))
+            fields = find_fields(table, columns)
+            titles = columns.titles or titles
+            # Among several tables, one that is titled with a country's name is for that country.
+            names = [] if only_sheet and len(tables) == 1 else [*titles[-1:], sheet.name]
+            place = next((find_place(name) for name in names if len(name) > 2 and find_place(name).iso3), NOWHERE)
+            every = collect(table, columns, fields, place)
+            _place_by_names(every, sheet, titles)
+            kinds = {one.meaning._replace(sex="", ages="", group="") for one in fields if not one.meaning.measure}
+            around = Surroundings(sheet, titles, _divisions(columns, every), one_kind=len(kinds) == 1)
+            found += [NamedSeries(sheet, series, name_series(series.label, around)) for series in every]
     return found
 
 
@@ -116,9 +134,3 @@ def _place_by_names(every: list[CellSeries], sheet: Sheet, titles: list[str]) ->
             series.notes.append(
                 f"From its name, {sheet.source} is taken to be for the region {name}. If not, rename it."
             )
-
-
-def _note_undated(every: list[CellSeries], table: Table) -> None:
-    if any(UNDATED.search(cell) for row in table.header for cell in table.sheet.rows[row]):
-        for series in every:
-            series.notes.append(f"The values in {table.sheet.source} are undated, and are given the year of the file.")

@@ -14,6 +14,8 @@ _UNITS_BY_NAME = {
     r"incidence_15_49$": "per 1000",
     r"hiv prevalence among (general population|women|men|young)": "%",  # The DHS Program's
 }
+_UN_IN_THOUSANDS = r"WPP\d{4}_POP_F\d|(?i:wpp).*: Pop(Male|Female|Total)$"
+_NAOMI_AGES = r"\bY0\d\d_\d{3}\b"
 _CHOICES = {
     "incidence": ("per-1000", "percent", "proportion"),
     "death_rate": ("per-1000", "proportion"),
@@ -31,7 +33,7 @@ def settle_units(every: list[ReadSeries], given: dict[str, str]) -> None:
     unsettled = [
         series.named
         for series, *known in zip(every, stated, implied, strict=True)
-        if series.named.measure not in ("", *given) and not any(known)
+        if series.observations and series.named.measure not in ("", *given) and not any(known)
     ]
     ambiguous = {named.measure for named in unsettled if named.essential} or {named.measure for named in unsettled}
     # Incidence is seldom in the unit of anything else, so one unit does not answer for both.
@@ -44,8 +46,8 @@ def settle_units(every: list[ReadSeries], given: dict[str, str]) -> None:
         if in_file and choice not in ("", in_file) and not ambiguous:
             warn(f"{series.named.sheet.source} gives {measure} in the unit {in_file!r}, so {choice!r} is not applied.")
         series.unit = in_file or choice or only_possible
-        if not series.unit:
-            series.reject(_ambiguous(series, several or measure not in ambiguous))
+        if measure and series.observations and not (series.unit or series.fault):
+            series.fault = _ambiguous(series, several or measure not in ambiguous)
 
 
 def _stated(series: ReadSeries) -> str:
@@ -99,10 +101,10 @@ def _by_name(series: ReadSeries) -> str:
         return "dollars" if "country-reported" in named.name.label else ""
     if named.measure == "population" and named.name.meaning.group:
         return "people" if _largest(series.observations) > 100 else ""
-    if named.sheet.file_name.upper().startswith("WPP") and re.fullmatch(
-        r"Pop(Male|Female|Total)", named.series.heading
-    ):
+    if named.measure == "population" and re.match(_UN_IN_THOUSANDS, f"{named.sheet.file_name}: {named.series.heading}"):
         return "thousands"
+    if re.search(_NAOMI_AGES, named.series.from_rows) and named.measure:
+        return "people" if named.measure in COUNTS else "proportion" if _largest(series.observations) <= 1 else ""
     code = named.series.from_rows.lower() if named.measure else ""
     return next((unit for pattern, unit in _UNITS_BY_NAME.items() if re.match(pattern, code)), "")
 
@@ -110,7 +112,9 @@ def _by_name(series: ReadSeries) -> str:
 def _by_size(measure: str, observations: list[Observation]) -> str:
     largest = _largest(observations)
     if measure in SHARES:
-        return "%" if largest > 1 else ""
+        # A value over 100 is a fault in any unit, and so says nothing of the others.
+        possible = [one for one in observations if one.figure.centre.value <= 100] or observations
+        return "%" if _largest(possible) > 1 else ""
     match measure:
         case "population":
             # The UN's files count in thousands without saying so.

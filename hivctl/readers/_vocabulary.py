@@ -25,11 +25,32 @@ WORLD_BANK_CODES = {
     "sp pop totl": "population all ages",
 }
 
+# Naomi's names for its indicators.
+NAOMI_CODES = {
+    r"\bart (current|number)\W+residents\)?|\bart current\b(?!.*attending)": "number on art",
+    r"\binfections, new infections\b|(?<=\d{3}, )infections$": "new infections",
+    r"\baware plhiv prop\b|\bproportion plhiv aware\b": "proportion who know status",
+}
+
 # In order: the first that matches says what a heading measures.
 MEASURES = heading_patterns(strict=False)
 # These are taken only from a heading whose every other word is understood.
 WHOLE_MEASURES = heading_patterns(strict=True)
 HIV = re.compile(r"(?<![a-z])(plw?)?hiv|hiv\b|\baids\b|\b(pv)?vih\b|\bsida\b|\bplwha?\b")
+# Where the word AIDS does not mean the last stage of HIV: beside HIV's own name, or in an institution's.
+NOT_THE_STAGE = re.compile(
+    r"\b(hiv|vih)\W*((and|et|y|e|or)\W+)?(aids|sida)\b|\b(aids|sida)\W*(hiv|vih)\b"
+    r"|\b(national|global|un|onu) (aids|sida)|\bcontr[ae] \w+ sida"
+    r"|\baids (indicator|impact|monitoring|council|commission|control|program|update|report\b|info)"
+)
+AIDS = re.compile(r"\b(aids|sida)\b")
+CASES_OF_AIDS = re.compile(
+    r"\bstage (3|iii)\b|\baids (cases?|incidence|prevalence|diagnos|notification|classification|detection|rates?\b)"
+    r"|\b(incidenc|prevalenc|cas|diagnos|living|vivant|viven|detec|notifica|tasa|taxa|taux)\w* "
+    r"(of|de|d[ou]|del|with|avec le|co[nm]) (aids|sida)\b"
+)
+# Deaths and late diagnoses are rightly said to be of AIDS.
+RIGHTLY_OF_AIDS = re.compile(r"death|dying|mort|deces|muert|obito|\blate\b|tardi")
 ABBREVIATED = re.compile(r"\b(prev|incid)\b")
 
 # Key populations that the models know, each with the sex that its name implies. The first to match takes its words.
@@ -66,46 +87,56 @@ SEXES = {
 _EITHER = "|".join(sex.pattern for sex in SEXES.values())
 BOTH_SEXES = re.compile(
     rf"({_EITHER}) ?(and|et|y|e|&|\+) ?({_EITHER})|both sexes( combined)?|(les )?deux sexes|ambos( los| os)? sexos"
+    r"|\b(fe)?males?, (fe)?males?\b(, unknown)?"
 )
 
 PARTS = {
-    "error": r"\b(standard|std) ?err(or)?s?\b|^se\b|\bse$|\berreur[ -]type\b",
-    "lower": r"\b(lower|low|lo|min|minimum|l[bl]|lc[il]|nl|cil|ci ?low(er)?|ci l|l95|inferieure?|inferior"
+    "error": r"\b(standard|std) ?err(or)?s?\b|^se\b|\bse$|\berr(eur|or|o)[ -](type|standard|estandar|tipico|padrao)\b"
+    r"|^(ee|stderr)$",
+    "lower": r"\b(lower|low|lo|min|minimum|l[bl]|lc[il]|nl|cil|ci ?low(er)?|ci l|l95|li|inferieure?s?|inferior(es)?"
+    r"|basse|baj[oa]|baix[oa]|minim[oa]|minimale?|((?<=ic )|(?<=lim )|(?<=limite )|(?<=borne )|^)inf(?=\W*$)"
     r"|p?2\.5|q0?25)\b",
     "upper": r"\b(upper|high|higher|hi|up|max|maximum|u[bl]|uc[il]|nu|ciu|ci ?(high|upper)|ci u|u95"
-    r"|superieure?|superior|p?97\.5|q975)\b",
+    r"|ls|superieure?s?|superior(es)?|haute|alt[oa]|maxim[oa]|maximale?"
+    r"|((?<=ic )|(?<=lim )|(?<=limite )|(?<=borne )|^)sup(?=\W*$)|p?97\.5|q975)\b",
     "effective size": r"\bn ?eff\b|\beff(ective)? (n|sample( ?size)?)\b|\bess\b",
     "size": r"sample ?size|\bsample\b|^n$|\b(n|no|number|people|persons) (of \w+ )?tested"
-    r"|^tested$|\bdenominator( (un)?weighted)?|\brespondents",
-    "range": r"\b(ci|ui|cri|range|interval|bounds|uncertainty|limits)\b",
+    r"|^tested$|\bdenominator( (un)?weighted)?|\brespondents|^n obs\w*"
+    r"|\b(taille|tamano|tamanho) \w+ (l ?a? ?)?(echantillon|muestra|amostra)",
+    "range": r"\b(ci|ui|cri|range|interval|bounds|uncertainty|limits|ic|interval(le|o)s?|fourchette|rango)\b",
 }
 # What else the heading of a bound may say.
 BOUND_WORDS = re.compile(
-    r"\b(plausib\w+|cl|conf|bnd|lim|limite|borne|ic|intervalle|confiance|end|band|hdi|hpd|pi|quantile|margin|wald"
+    r"\b(plausib\w+|cl|conf|bnd|lim|limites?|bornes?|cota|confian(ce|za|ca)|incert\w+|end|band|hdi|hpd|pi|quantile|margin|wald"
     r"|wilson|exact|(un)?weighted|\d*se|q|p)\b"
 )
-NOT_A_BOUND = re.compile(r"\b(low|lower|high|higher|upper)[ -](risk|income|middle|burden|east|west)|\bup to\b")
+NOT_A_BOUND = re.compile(
+    r"\b(low|lower|high|higher|upper)[ -](risk|income|middle|burden|east|west)|\bri(esgo|sco|sque)\b|\bup to\b"
+)
 SURVEY = re.compile(r"\b(surveys?|[a-z]{0,2}dhs|(?![pm]ais)[a-z]{0,2}ais|[a-z]{0,4}phia|mics|sabssm|naiis)\b")
 ADDRESS = re.compile(r"(?i)\b(https?://|ftp://|www\.)\S+")
 # "By five-year age group, region and country" says how a table is laid out.
 BREAKDOWN = re.compile(
     r"\b(by|par)(,? (and|or|et|of|five[ -]years?|single|5[ -]years?|broad|ages?|groups?|sexe?|(sub)?regions?|country"
-    r"|area|districts?|provinces?|county|year))+\b"
+    r"|funding|sources?|area|districts?|provinces?|county|year))+\b"
 )
 
 # Words that say nothing of what is measured.
 NEUTRAL = frozenset(
-    """a about above actual adult adulte adultes adultos adults age aged ages aids aidsinfo all among an and annual ans
-    anos antiretroviral are as at au bank both bound bounds btsx by cascade caused cause central chez child children
-    ci confidence count country coverage credible current currently data de del des du due during each en
-    ensemble epidemic est estimate estimated estimates estimation fact figure figures for from general generale gho
-    have hiv in indicator individuals infected infection interval is january july la le les level lies limit living mean
-    median medium mid modeled modelled n national new no none num number numbers numeric obs observation
-    observed of old older on or over overall people per percent period person persons plus point pop
-    population populations positive prefix projected projection py pyar rate rates receive receiving related
-    reported result series sex sexes share sida size spectrum status t taux tasa that the their therapy to total
-    tous treatment un unaids uncertainty uninfected unit units val valeur valor value values variant vih wdi who
-    whole with world wpp year yearly years yr yrs""".split()  # noqa: SIM905
+    """a about above actual adult adulte adultes adultos adults age aged ages aids aidsinfo all ambos among an and
+    annual anos ans antiretroviral are as at au bank best both bound bounds btsx by cascade cause caused central
+    centrale chez child children ci com con confidence count country coverage credible current currently da das
+    data de del des do dos du due during e each edad edades el em en ensemble entre epidemic est estimacion
+    estimaciones estimada estimadas estimado estimados estimate estimated estimates estimation estimativa
+    estimativas estime estimee et fact figure figures for from general generale gho group groups habitantes
+    habitants have hiv idade idades in indicator individuals infected infection interval is january july la las
+    le les level lies limit living los mean media median mediana medium mid modeled modelled moyenne n national
+    new no none num number numbers numeric numero obs observation observed of old older on or over overall
+    people per percent period person personas personnes persons pessoas plus point ponctuelle pontual pop
+    population populations por positive prefix projected projection puntual py pyar rate rates receive receiving
+    related reported result series sex sexes share sida size spectrum status t tasa taux that the their therapy
+    to todas todos total tous treatment un unaids uncertainty uninfected unit units val valeur valor valores
+    value values variant vih wdi who whole with world wpp y year yearly years yr yrs""".split()  # noqa: SIM905
 )
 
 

@@ -105,6 +105,49 @@ def test_a_subgroup_named_elsewhere(read, text):
         read(text, indicator="prevalence")
 
 
+@pytest.mark.parametrize(
+    ("text", "name"),
+    [
+        ("Year,AIDS incidence per 100000\n2010,3\n", "table.csv"),
+        ("Year,HIV stage 3 (AIDS) prevalence per 100000\n2010,3\n", "table.csv"),
+        ("Taxa de incidência de AIDS (por 100.000 habitantes)\nPaís,2010,2011\nBrasil,3,\n", "table.csv"),
+        ("AIDS cases by year\nYear,Incidence per 100000\n2010,3\n", "table.csv"),
+        ("Year,Disease,Incidence per 100000\n2010,AIDS,3\n", "table.csv"),
+        ("Year,Incidence per 100000\n2010,3\n", "incidencia de sida.csv"),
+    ],
+)
+def test_a_rate_of_aids_is_not_one_of_hiv(read, text, name):
+    assert read(text, "measure", name) == [("",)]
+    with pytest.raises(hc.InputError, match="has no incidence"):
+        read(text, name=name, indicator="incidence")
+
+
+@pytest.mark.parametrize(
+    "top", ["Year,HIV/AIDS prevalence", "Year,Prévalence du VIH/sida", "AIDS Indicator Survey\nYear,Prevalence"]
+)
+def test_the_word_aids_need_not_mean_the_stage(read, top):
+    assert read(f"{top}\n2010,3\n", "measure") == [("prevalence",)]
+
+
+@pytest.mark.parametrize(
+    ("heading", "indicator"),
+    [
+        ("Share (% of people living with HIV)", "know_status"),
+        ("Rate per 1000 uninfected population", "incidence"),
+        ("Viral suppression (%)", "suppression"),
+        ("Deaths (number)", "aids_deaths"),
+    ],
+)
+def test_the_option_settles_one_column_of_values(read, heading, indicator):
+    assert read(f"Entity,Year,{heading}\nTogo,2012,40\n", "measure value", indicator=indicator) == [(indicator, 40)]
+
+
+@pytest.mark.parametrize("year", ["2020 (COVID-19 Pandemic)", "2020 (preliminary data)"])
+def test_a_year_with_a_remark(read, year):
+    for text in (f"Year,Prevalence\n2019,2\n{year},3\n", f"Prevalence\nCountry,2019,{year}\nTogo,2,3\n"):
+        assert read(text, "measure year value") == [("prevalence", 2019, 2), ("prevalence", 2020, 3)]
+
+
 def test_a_credit_does_not_narrow_the_figures(read):
     assert read("Source: Women's Health Institute\nYear,Prevalence\n2005,4\n", "indicator") == [("prevalence",)]
 

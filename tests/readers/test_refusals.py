@@ -1,10 +1,13 @@
+"""A fault costs its own value, series or sheet, with a warning. A file with too little left is refused."""
+
 import io
 import zipfile
 
 import pytest
 
-from hivctl import InputError
+from hivctl import HivctlWarning, InputError, read_data
 from hivctl.base import LIMITS
+from hivctl.readers import Sources
 
 HEAD = "country,year,prevalence (%),lower,upper\nKenya,2004,6,5,7\n"
 
@@ -25,14 +28,12 @@ HEAD = "country,year,prevalence (%),lower,upper\nKenya,2004,6,5,7\n"
         (HEAD + "Kenya,2005,6,5,5,7\n", "row 3, column F.*quotes"),
         (HEAD + 'Kenya,2005,"6,5,7\nKenya,2006,6,5,7\n', "row 3: a quotation mark"),
         ("year,prevalence\n20O4,6\n2005,6\n", "row 2, column A: cannot read '20O4' as a year"),
-        (",Prevalence,Low\n20O4,6,5\n2005,6,5\n2006,6,5\n", "20O4"),
         ("year,prevalence,source\n2004,6,DHS\n2005,6,5,DHS\n", "row 3, column D.*more cells"),
         ("year,prevalence (proportion)\n2005,6.5\n", "row 2, column B.*over 100%"),
         ("year,new infections\n2005,-3\n", "row 2, column B.*is negative"),
         ("year,population\n2005,0\n", "row 2, column B.*no one"),
         ("year,prevalence,prevalence\n2005,6,7\n", "row 2, column C.*conflicts"),
         ("year,scenario,prevalence\n2005,a,6\n2005,b,7\n", "row 3, column C.*conflicts"),
-        ("Prevalence\ncountry,2001,2002,2003,2004,2005,206\nKenya,6,6,6,6,6,6\n", "row 2, column G.*'206'"),
         ("country,prevalence\nKenya,6\n", "--year-column"),
         ("year,prevalence\n", "Cannot find"),
         ("year,prevalence\n2005,..\n", "Cannot find|no figures"),
@@ -49,6 +50,76 @@ def test_bad_input_gets_one_line_that_names_the_place(read, text, message):
         read(text)
     assert "table.csv" in str(caught.value)
     assert "\n" not in str(caught.value)
+
+
+@pytest.mark.parametrize(
+    ("row", "message"),
+    [
+        ("Kenya,2005,650,,", "row 3, column C.*over 100%"),
+        ("Kenya,2005,-6,,", "row 3, column C.*negative"),
+        ("Kenya,2005,6,6.5,7", "row 3, column C.*below the lower"),
+        ("Kenya,2005,#REF!,,", "row 3, column C.*cannot read '#REF!'"),
+        ("Kenya,2005,6,five,7", "row 3, column D.*cannot read 'five'"),
+        ("Kenya,20O5,6,5,7", "row 3, column B: cannot read '20O5' as a year"),
+        ("Kenya,2030 (target),1,,", "row 3, column B: cannot read"),
+        ("Kenya,2005,6,5,5,7", "row 3, column F.*quotes"),
+    ],
+)
+def test_one_bad_row_is_set_aside(write, row, message):
+    path = write(f"{HEAD}{row}\nKenya,2006,5,4,6\n")
+    with pytest.warns(HivctlWarning, match=f"{message}.*left out"):
+        assert read_data(path)[["year", "value"]].to_numpy().tolist() == [[2004, 6], [2006, 5]]
+    kenya = Sources(path).country("Kenya")
+    assert kenya.own.value.tolist() == [0.06, 0.05]
+    assert any("table.csv, row 3" in note for note in kenya.notes)
+
+
+def test_a_mistyped_year_across_the_top_costs_only_its_column(write):
+    with pytest.warns(HivctlWarning, match="row 2, column G.*'206'"):
+        assert len(read_data(write("Prevalence\ncountry,2001,2002,2003,2004,2005,206\nKenya,6,6,6,6,6,6\n"))) == 5
+
+
+def test_many_bad_values_cost_their_series_as_its_unit_is_in_doubt(write):
+    rows = "".join(f"{2000 + k},5,900,{0.4 * k:.1f}\n" for k in range(6))
+    with pytest.warns(HivctlWarning, match="over 100%.*series cannot be used"):
+        table = read_data(write("year,prevalence,AIDS deaths,ART coverage (proportion)\n" + rows))
+    assert set(table.measure) == {"prevalence", "aids_deaths"}
+
+
+def test_an_impossible_value_does_not_settle_the_unit_of_the_rest(read):
+    with pytest.raises(InputError, match="ambiguous"):
+        read("year,prevalence\n2010,0.06\n2011,650\n2012,0.07\n")
+
+
+GOOD = [["Year", "Prevalence (%)"], [2010, 2], [2011, 3]]
+BAD_SHEETS = {
+    "no heading": [["Year", "(All ages)", "", ""], [2010, 31, 1500, 36.5]],
+    "ambiguous": [["Year", "Incidence"], [2010, 0.3]],
+    "over 100%": [["Year", "ART coverage (%)"], [2010, 300], [2011, 400], [2012, 500]],
+    "No series by year": [["Site", "Tested"], *[["A", 10]] * 5],
+}
+
+
+@pytest.mark.parametrize("fault", BAD_SHEETS)
+def test_one_bad_sheet_is_set_aside(workbook, fault):
+    path = workbook({"Working": BAD_SHEETS[fault], "Estimates": GOOD})
+    with pytest.warns(HivctlWarning, match=fault):
+        assert read_data(path).value.tolist() == [2, 3]
+    with pytest.raises(InputError):
+        read_data(workbook({"Working": BAD_SHEETS[fault]}))
+
+
+def test_a_hidden_sheet_is_set_aside_and_the_report_says_so(workbook):
+    from openpyxl import load_workbook
+
+    path = workbook({"Old": [GOOD[0], [2010, 9]], "New": GOOD})
+    book = load_workbook(path)
+    book["Old"].sheet_state = "hidden"
+    book.save(path)
+    with pytest.warns(HivctlWarning, match="sheet Old is hidden"):
+        kenya = Sources(path).country("Kenya")
+    assert kenya.own.value.tolist() == [0.02, 0.03]
+    assert any("sheet Old is hidden" in note for note in kenya.notes)
 
 
 def test_a_limit_excludes_nothing_on_its_own_side(read):

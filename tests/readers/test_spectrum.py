@@ -7,10 +7,10 @@ import zipfile
 import numpy as np
 import pytest
 
-from hivctl import InputError
+from hivctl import HivctlWarning, InputError, read_data
 from hivctl.base import LIMITS
 from hivctl.readers import Sources
-from hivctl.readers.spectrum import read_spectrum
+from hivctl.readers._spectrum import read_spectrum
 
 YEARS = np.arange(2005, 2026)
 TREND = 1 + 0.01 * (YEARS - 2005)
@@ -218,20 +218,81 @@ def test_epps_surveys_are_pooled_and_its_risk_groups_found_at_any_depth():
     assert one(rows, "population", 2023, "female", "15-49", "sex_workers").value == pytest.approx(770 * 1.18)
 
 
-def test_a_zip_holds_a_projection_for_each_region():
+def test_a_zip_holds_a_projection_for_each_region_and_tables_beside_them(write):
     members = {
         "n.pjnz": pjnz(region="North"),
         "in/s.PJNZ": pjnz(region="South"),
         "__MACOSX/._n.pjnz": "",
-        "read.txt": "",
+        "README.txt": 'A "quote',
+        "more.csv": "country,region,year,prevalence (%)\nMalawi,Lakeside,2016,9.1\n",
+        "cut.pjnz": pjnz(region="East")[:500],
+        "survey.dta": "?",
     }
-    rows = read_spectrum(zipped(members), "all.zip")
-    assert set(zip(rows["region"], rows["source"], strict=True)) == {
-        ("North", "all.zip/n.pjnz"),
-        ("South", "all.zip/s.PJNZ"),
-    }
+    with pytest.warns(HivctlWarning) as caught:
+        rows = read_data(write(zipped(members), "all.zip"))
+    assert set(rows["region"]) == {"North", "South", "Lakeside"}
+    said = " ".join(str(warning.message) for warning in caught)
+    assert "all.zip/cut.pjnz is damaged" in said
+    assert "all.zip/survey.dta is not read" in said
     with pytest.raises(InputError, match="both for North"):
-        read_spectrum(zipped(members | {"again.pjnz": pjnz(region="North")}), "all.zip")
+        Sources(write(zipped({"n.pjnz": pjnz(region="North"), "again.pjnz": pjnz(region="North")}), "all.zip"))
+
+
+def notes(rows):
+    return one(rows, "prevalence", 2010, ages="15-49").note
+
+
+@pytest.mark.parametrize(
+    ("name", "years", "note"), [("Survey 2", set(), "is left out"), ("PHIA 2015-16", {2015}, "dated 2015")]
+)
+@pytest.mark.parametrize("entered", [1990, 0])
+def test_a_survey_whose_year_was_never_entered(name, years, note, entered):
+    blocks = tables() | survey_tables(men=[4, 3, 5, 500], women=[10, 8, 12, 500])
+    rows = read(blocks | {"PrevSurveyYear MV3": {2: [2008, entered]}, "PrevSurveyName MV3": {2: ["", name]}})
+    assert set(rows.query("survey")["year"]) == years
+    assert note in notes(rows)
+
+
+def test_a_regions_viral_loads_are_never_believed_in_silence():
+    def loads(tested):
+        return tables() | {
+            "ViralSuppressionInput MV4": {
+                6: tested * TREND,
+                7: 0.9 * tested * TREND,
+                9: tested * TREND,
+                10: 0.8 * tested * TREND,
+            }
+        }
+
+    inherited, own = (read(loads(tested), region="North") for tested in (20_000, 1000))
+    assert "suppression" not in set(inherited["measure"])
+    assert "viral suppression may be the nation's, and are left out" in notes(inherited)
+    assert one(own, "suppression", 2015).value == pytest.approx(85)
+    assert "viral suppression may be the nation's, and are used" in notes(own)
+    assert "nation's" not in notes(read(loads(1000)))
+
+
+@pytest.mark.parametrize("bad_years", [[2024, 2025], [2012]])
+def test_an_impossible_count_of_the_diagnosed_costs_only_its_year(bad_years):
+    excess = np.where(np.isin(YEARS, bad_years), 3, 1)
+    rows = read(tables() | {"KnowledgeOfStatusInput MV4": {3: 1400 * TREND * excess, 4: 4200 * TREND * excess}})
+    status = rows.query("measure == 'know_status' and sex == 'all'")
+    assert set(status["year"]) == set(YEARS) - set(bad_years)
+    assert status["value"].to_numpy() == pytest.approx(50)
+    assert str(bad_years[0]) in notes(rows)
+
+
+@pytest.mark.parametrize("cell", ["", -1e6, 1e9])
+def test_a_fault_in_the_results_of_a_projected_year_costs_only_the_years_from_then_on(cell):
+    blocks = tables()
+    blocks["HIV MV"][21] = [*blocks["HIV MV"][21][:-1], cell]
+    rows = read(blocks)
+    assert rows["year"].max() == 2024
+    assert "in 2025. The years from then on are left out" in notes(rows)
+
+
+def test_a_damaged_workset_costs_only_its_own_figures():
+    assert "workset in test.PJNZ is damaged" in notes(read(xml="<java><object"))
 
 
 def test_other_files_are_left_to_other_readers():
@@ -272,10 +333,10 @@ def test_an_unknown_version_of_an_input_table_costs_only_that_table():
 
 
 @pytest.mark.parametrize("limit", ["file bytes", "unpacked bytes"])
-def test_the_limits_on_size_hold_inside_a_zip(monkeypatch, limit):
+def test_the_limits_on_size_hold_inside_a_zip(monkeypatch, write, limit):
     monkeypatch.setitem(LIMITS, limit, 50_000)
     with pytest.raises(InputError, match="over the limit"):
-        read_spectrum(zipped({"a.pjnz": pjnz()}), "all.zip")
+        read_data(write(zipped({"a.pjnz": pjnz()}), "all.zip"))
 
 
 def test_a_changed_byte_is_refused_or_harmless():
