@@ -12,11 +12,14 @@ import numpy as np
 
 from hivctl.base import Format, InputError, unchanged, write_file
 from hivctl.calibration._emulator import Network
-from hivctl.calibration._posterior import FitProblem
+from hivctl.calibration._posterior import TOLERANCE, Posterior
 from hivctl.calibration._storage import encode_problem
 from hivctl.calibration._transport import TransportMap
 
 _empty = partial(np.empty, 0)
+# Two log posteriors are the same if they agree this well at so many points, as the solver's error allows.
+_SAME_DENSITY = 0.05
+_TESTED_POINTS = 64
 # The fields of a state that are tuples of arrays. A file holds each array by itself.
 _TUPLES: dict[str, Any] = {"transport": TransportMap, "network": Network}
 
@@ -87,9 +90,10 @@ def _arrays(state: State) -> dict[str, Any]:
 class Checkpoint:
     """A file that belongs to one problem and one choice of `settings`."""
 
-    def __init__(self, path: str | Path, problem: FitProblem, settings: dict[str, Any]) -> None:
+    def __init__(self, path: str | Path, posterior: Posterior, settings: dict[str, Any]) -> None:
         self.path = Path(path)
-        parts = encode_problem(problem) | settings
+        self._posterior = posterior
+        parts = encode_problem(posterior.problem) | settings
         self._digests = {key: hashlib.sha256(json.dumps(part).encode()).hexdigest() for key, part in parts.items()}
 
     def write(self, state: State) -> None:
@@ -117,9 +121,21 @@ class Checkpoint:
             raise self._refusal("is damaged, or is not a checkpoint") from None
         if seed not in (None, state.seed):
             changed.append("seed")
+        if changed == ["model"] and header["format_version"] < _FORMAT.version and self._same_density(state):
+            return state if len(state.pool_points) else None
         if changed:
             raise self._refusal(f"is of another fit: the {' and '.join(changed)} changed")
         return state
+
+    def _same_density(self, state: State) -> bool:
+        """A release may write the same model in other expressions, so an older one's file is tested by its numbers."""
+        highest = np.argsort(-state.pool_density)[:_TESTED_POINTS]
+        if not len(highest):
+            return True
+        posterior = self._posterior
+        solve = partial(posterior.observer.solver.checked, tolerance=TOLERANCE)
+        density = posterior.evaluate(state.transport.forward(state.pool_points[highest]), solve)[0]
+        return bool(np.abs(density - state.pool_density[highest]).max() < _SAME_DENSITY)
 
     def _refusal(self, reason: str) -> InputError:
         return InputError(f"The checkpoint {self.path} {reason}. Delete it to start afresh, or write somewhere else.")

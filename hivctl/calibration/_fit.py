@@ -343,7 +343,7 @@ def fit(
     with ThreadPoolExecutor(workers) as threads, threadpool_limits(1), reporter(progress) as report:
         posterior = Posterior(problem, threads, workers)
         posterior.warn_of_model()
-        file = None if checkpoint is None else Checkpoint(checkpoint, problem, settings)
+        file = None if checkpoint is None else Checkpoint(checkpoint, posterior, settings)
         state = (file and file.read(seed)) or State(check_seed(seed))
         report("resuming" if state.round else "finding the best fit")
         sampler = Sampler(posterior, state, walkers, min_ess, max_steps, moves)

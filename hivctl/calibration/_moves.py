@@ -20,10 +20,12 @@ _BEST_LENGTH = 2.38
 _LOG_LENGTHS = (-1.5, 0.3)
 _WHOLE_SHARE = 0.1
 # Each walker's leapfrog step is the tuned one times exp of a number from this range. For some of them it is from the
-# second, as short paths are the way out of a narrow place, or of one where the emulator is poor.
+# second, as short paths are the way out of a place where the emulator is poor.
 _LOG_STEPS = (-0.6, 0.2)
 _LOG_SHORT_STEPS = (-2.5, -0.6)
-_SHORT_SHARE = 0.2
+_SHORT_SHARE = 0.15
+# In this share of the moves, twice as many steps of half the length pass through narrow places.
+_FINE_SHARE = 0.25
 _MOST_LEAPFROGS = 64
 # A path whose energy changes by more than this has diverged, and its end is not solved.
 _DIVERGED = 30.0
@@ -109,23 +111,28 @@ class HamiltonianMove(emcee.moves.Move):
         short = random.uniform(size=walkers) < _SHORT_SHARE
         logs = np.where(short, random.uniform(*_LOG_SHORT_STEPS, walkers), random.uniform(*_LOG_STEPS, walkers))
         momentum = random.standard_normal(state.coords.shape)
+        parts = 2 if random.uniform() < _FINE_SHARE else 1
+        count = parts * min(math.ceil(self.path / self.step), _MOST_LEAPFROGS)
+        steps = self.step / parts * np.exp(logs)[:, None]
         with np.errstate(all="ignore"):
-            ends, last_momentum = self._leapfrog(state.coords, momentum, self.step * np.exp(logs)[:, None])
+            ends, last_momentum = self._leapfrog(state.coords, momentum, steps, count)
             log_ratio = (momentum**2 - last_momentum**2).sum(axis=1) / 2
             before, after = self.emulator.log_density(np.vstack([state.coords, ends])).reshape(2, -1)
             energy_error = np.nan_to_num(before - after - log_ratio, nan=np.inf)
         log_ratio[np.abs(energy_error) > _DIVERGED] = -np.inf
         moved, accepted = _metropolis(model, state, ends, log_ratio)
-        if self.longest:
+        if self.longest and parts == 1:
             emulated = np.exp(-energy_error[~short].clip(0)).mean()
             self.step *= math.exp(_TUNING_RATE * (emulated - _EMULATED_ACCEPTANCE))
             self.path *= math.exp(_TUNING_RATE * (accepted[~short].mean() - _LEAST_ACCEPTANCE))
             self.path = max(min(self.path, self.longest), self.step)
         return moved, accepted
 
-    def _leapfrog(self, points: np.ndarray, momentum: np.ndarray, steps: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def _leapfrog(
+        self, points: np.ndarray, momentum: np.ndarray, steps: np.ndarray, count: int
+    ) -> tuple[np.ndarray, np.ndarray]:
         force = self.emulator.gradient(points) @ self.metric
-        for _ in range(min(math.ceil(self.path / self.step), _MOST_LEAPFROGS)):
+        for _ in range(count):
             momentum = momentum + steps / 2 * force
             points = points + steps * momentum @ self.metric.T
             force = self.emulator.gradient(points) @ self.metric

@@ -242,11 +242,11 @@ class ProposalSolver:
         """The highest ceiling."""
         return 2 * self.solver.most_steps // self._unit
 
-    def tune(self, typical: np.ndarray) -> None:
+    def tune(self, typical: np.ndarray, repeat_cost: float = 1) -> None:
         """Start from about the steps that these sets need."""
         if not self.solver.breakpoints.defined(typical).any():
             return
-        stepping = tune(self.solver, typical, self._tolerance, _SOLVES)
+        stepping = tune(self.solver, typical, self._tolerance, _SOLVES, repeat_cost)
         self.stepping = stepping or self.stepping
         self._start_from(_FIRST_FLOOR if stepping or not self.solver.cells else 0)
 

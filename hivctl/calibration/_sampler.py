@@ -18,8 +18,7 @@ _STEPS_PER_ROUND = 32
 _MOVES_PER_STEP = 2
 # After a full diagnosis fails, the next waits until the chains are this many times as long.
 _GROWTH_BETWEEN_CHECKS = 1.2
-# A proposal is given up if an effective draw takes a walker more steps than this. Each later one is allowed more.
-_STEPS_PER_DRAW = 4
+# Each later proposal is allowed this many times the steps for an effective draw.
 _LATER_LENIENCE = 1.5
 # Below this R-hat, and with a third of the draws in hand, going on is quicker than finding a better proposal.
 _NEARLY_CONVERGED = 1.025
@@ -139,7 +138,7 @@ class Sampler:
         if too_early_to_tell or too_late_to_start_again or nearly_done:
             return False
         steps_per_draw = state.steps * max(self.walkers / max(ess, 1), r_hat - 1)
-        return steps_per_draw > _STEPS_PER_DRAW * _LATER_LENIENCE**state.attempt
+        return steps_per_draw > self.warm_up.most_steps_per_draw * _LATER_LENIENCE**state.attempt
 
     def _finish(self, r_hat: float, ess: float) -> str:
         state = self.state

@@ -2,6 +2,7 @@
 
 from abc import ABC, abstractmethod
 from functools import cached_property
+from typing import ClassVar
 
 import emcee
 import numpy as np
@@ -54,7 +55,7 @@ _NARROWER = 0.5
 _CHAINS = 128
 _CHAIN_STEPS = 12
 _LEAST_EMULATOR_ROUNDS = 4
-_GOOD_ACCEPTANCE = 0.65
+_GOOD_ACCEPTANCE = 0.6
 # It keeps the latest runs, but for those that fall below the best by this much for each name.
 _MOST_RUNS = 24_000
 _IRRELEVANT = 100
@@ -83,6 +84,11 @@ class WarmUp(ABC):
 
     `pool` is a weighted sample from the posterior. `mixture` begins with a component at each mode.
     """
+
+    # The proposal is learnt further if an effective draw takes a walker more steps than this.
+    most_steps_per_draw: ClassVar[float] = 4
+    # Of solving a set again with finer steps, relative to its share of a full vector.
+    repeat_cost: ClassVar[float] = 1
 
     def __init__(self, posterior: Posterior, state: State, geometry: PosteriorGeometry) -> None:
         self.posterior = posterior
@@ -180,7 +186,7 @@ class WarmUp(ABC):
         return settled
 
     def _tune_solver(self, rng: np.random.Generator) -> None:
-        self.posterior.stepper.tune(self.posterior.sets(self.resample(_TUNING_DRAWS, rng)))
+        self.posterior.stepper.tune(self.posterior.sets(self.resample(_TUNING_DRAWS, rng)), self.repeat_cost)
 
     def _weight_of_failures(self, failed: np.ndarray, usual: np.ndarray) -> float:
         """The mean weight that failed proposals have under CVODES, relative to that of `usual` points."""
@@ -310,6 +316,9 @@ class EmulatorWarmUp(WarmUp):
     The emulator is thus corrected wherever it sends the chains. `state.archive` holds where they stand.
     """
 
+    most_steps_per_draw = 8
+    repeat_cost = 4
+
     @property
     def status(self) -> str:
         return f"an emulator of {len(self.state.training_points):,} runs"
@@ -356,7 +365,7 @@ class EmulatorWarmUp(WarmUp):
         if state.adaptations == 1 and self.posterior.stepper.unrefined:
             self._tune_solver(rng)
         accepted = np.mean(np.diff(density, axis=0) != 0)
-        good = state.adaptations >= _LEAST_EMULATOR_ROUNDS and accepted > _GOOD_ACCEPTANCE
+        good = not state.attempt and state.adaptations >= _LEAST_EMULATOR_ROUNDS and accepted > _GOOD_ACCEPTANCE
         state.tries = int(self._end_round(good or state.adaptations >= _MOST_ROUNDS, rng))
         return bool(state.tries)
 

@@ -46,7 +46,7 @@ _ROUNDING = 1e-12
 # that ratio over the upper quartile, and at least this much.
 _LEAST_MARGIN = 1.5
 # A wider margin than this shows that the estimate says too little of the error, and every set is solved twice.
-_WIDEST_MARGIN = 4.0
+_WIDEST_MARGIN = 10.0
 # The influence of one more stretch of the run is measured, on a few sets, for every so many solves to come,
 # or for every so many steps of one state if that gives fewer. It then adds about a twentieth to the work.
 _SOLVES_A_STRETCH = 200
@@ -262,8 +262,13 @@ class _Trial(NamedTuple):
     estimates: np.ndarray  # (cell, set)
 
 
-def tune(solver: BatchSolver, sets: np.ndarray, tolerance: float, solves: int) -> Stepping | None:
-    """The steps for about `solves` sets like these. None if most are too stiff for the kernel, or cannot be solved."""
+def tune(
+    solver: BatchSolver, sets: np.ndarray, tolerance: float, solves: int, repeat_cost: float = 1
+) -> Stepping | None:
+    """The steps for about `solves` sets like these. None if most are too stiff for the kernel, or cannot be solved.
+
+    In small batches, a set that is solved again takes up a whole vector, so its `repeat_cost` is over 1.
+    """
     sets = sets[solver.breakpoints.defined(sets)] if solver.breakpoints.moves else sets
     if not len(sets) or not solver.cells:
         return None
@@ -286,7 +291,7 @@ def tune(solver: BatchSolver, sets: np.ndarray, tolerance: float, solves: int) -
         weights = np.empty(0) if limit is None else influence / limit
         loads = _loads(trial, influence, limit, tolerance)[:, : len(typical)]
         choices = _choices(steps, loads)
-        costs = _costs(choices, steps, loads, solved_twice=limit is None)
+        costs = _costs(choices, steps, loads, solved_twice=limit is None, repeat_cost=repeat_cost)
         tried.append((costs[0], Stepping(steps, trial.floors, weights)))
         if costs.min() > (1 - _WORTH_SAVING) * costs[0]:
             break
@@ -363,8 +368,11 @@ def _choices(steps: np.ndarray, loads: np.ndarray) -> np.ndarray:
     return np.vstack([steps, others])
 
 
-def _costs(choices: np.ndarray, steps: np.ndarray, loads: np.ndarray, solved_twice: bool) -> np.ndarray:
+def _costs(
+    choices: np.ndarray, steps: np.ndarray, loads: np.ndarray, solved_twice: bool, repeat_cost: float
+) -> np.ndarray:
     """For each choice, the steps that a set would take on average, with its repeats."""
     totals = (steps / choices) ** 4 @ loads
     halvings = np.ceil(np.log(totals.clip(1)) / np.log(_HALVING_GAIN)) + (1 if solved_twice else 0)
-    return choices.sum(axis=1) * np.mean(2 ** (halvings + 1) - 1, axis=1)
+    repeats = 2 ** (halvings + 1) - 2
+    return choices.sum(axis=1) * (1 + np.minimum(repeat_cost * repeats.mean(axis=1), repeats.max(axis=1)))

@@ -1,5 +1,6 @@
 """Seeds, checkpoints, fits that fall short, and bad arguments."""
 
+import json
 import pickle
 
 import emcee
@@ -98,6 +99,26 @@ def test_a_checkpoint_of_another_fit_is_refused(school, tmp_path):
         arguments["checkpoint"].write_bytes(content)
         with pytest.raises(hc.InputError, match="damaged"):
             hc.fit(**arguments)
+
+
+def test_a_released_checkpoint_goes_on_if_its_model_is_only_written_otherwise(tmp_path):
+    seen = hc.Series("X", [1, 2, 3, 4], [75, 54, 41, 30], noise.LogNormal(0.1))
+
+    def fit(rate):
+        m = hc.Model("decay")
+        X = m.compartment("X", 100)
+        m.flow(X, None, rate(m.parameter("k", 0.3)) * X)
+        return hc.fit(m, seen, {"k": priors.LogNormal(-1, 1)}, seed=1, min_ess=200, checkpoint=tmp_path / "state")
+
+    fit(lambda k: k)
+    with np.load(tmp_path / "state") as file:
+        stored = dict(file)
+    stored["header"] = json.dumps(json.loads(str(stored["header"])) | {"format_version": 2})
+    with (tmp_path / "state").open("wb") as handle:
+        np.savez(handle, **stored)
+    with pytest.raises(hc.InputError, match="the model changed"):
+        fit(lambda k: 1.02 * k)
+    assert fit(lambda k: (3 * k + k) / 4).solves == stored["solves"]
 
 
 @pytest.mark.parametrize("steps", [4, 20])
