@@ -15,9 +15,9 @@ from hivctl.calibration import priors
 from hivctl.country._population import check_effect, population_of
 from hivctl.country._priors import fit_rates
 from hivctl.country._setup import Defaults, Period, Setup
-from hivctl.country._strata import Expressions, add_children, covered_ages, usual_ages
-from hivctl.dynamics import Curve, Params, resolve
-from hivctl.epi import ALL, Model, Quantity, indicator_names
+from hivctl.country._strata import Expressions, add_children, covered_ages, key_populations, usual_ages
+from hivctl.dynamics import Curve, Params, System, resolve
+from hivctl.epi import ALL, Model, Quantity, children_with_hiv, group_label, indicator_names
 from hivctl.readers import CountryData
 
 # People on PrEP at one time, for each who received it in the year: Kenya had 70,000 and 160,000 in 2024.
@@ -26,6 +26,14 @@ PREP_YEARS_PER_RECIPIENT = 0.44
 _PREP_LEAD = 2
 # The share of people with HIV who have AIDS at the start. A model with ages fits it, with this as the prior's median.
 _AIDS_AT_START = 0.05
+# The median and log deviation of the cumulative hazard at the start. Where key populations have epidemics of their
+# own, everyone else's may not have begun.
+_EXPOSURE = (0.01, 2.0)
+_EXPOSURE_BESIDE_GROUPS = (0.001, 3.5)
+_OWN_EPIDEMICS = ("msm", "pwid")
+_HEAD_START_SPREAD = 1.5
+# Children with HIV at the start are this many years' infections, as they are in UNAIDS's estimates for 1990.
+_YEARS_OF_CHILDREN = 2.0
 # The prevalence at which groups' hazards are compared.
 _TRACE = 1e-4
 
@@ -48,6 +56,8 @@ def adapt(
             "transmission rate: model.declare(transmission=beta, recruitment=..., mortality=...)."
         )
     roles = model.roles
+    if any(name in model.outputs for name in fixed):
+        fixed = System(model, fixed).params  # The start value of a split compartment becomes those of its parts.
     taken = {*fixed, *fitted}
     population = population_of(model)
     # No country series measures the rate of starting PrEP, or disruption, so the past has neither.
@@ -94,7 +104,9 @@ def _add_past_prep(setup: Setup, data: CountryData, taken: set[str]) -> None:
 def _seed_epidemic(setup: Setup, default: Defaults, uninfected: dict[str, ca.SX], *, fit_aids: bool) -> None:
     """Expose each group in proportion to its risk. `uninfected` are its people before HIV."""
     model = setup.model
-    setup.priors["start_exposure"] = priors.LogNormal(math.log(0.01), 2.0)
+    apart = [group for group in _OWN_EPIDEMICS if group in key_populations(model)]
+    median, spread = _EXPOSURE_BESIDE_GROUPS if apart else _EXPOSURE
+    setup.priors["start_exposure"] = priors.LogNormal(math.log(median), spread)
     exposure = model.parameter("start_exposure", 0.01, "mean cumulative hazard of infection at the start")
     with_aids = ca.SX(_AIDS_AT_START)
     if fit_aids and model.roles.aids:
@@ -105,18 +117,50 @@ def _seed_epidemic(setup: Setup, default: Defaults, uninfected: dict[str, ca.SX]
     first = _next_generation(setup, default, uninfected, [ca.SX(1) for _ in default.routes])
     second = _next_generation(setup, default, uninfected, first)
     hazards = _relative(default, uninfected, [ca.sqrt(one * other) for one, other in zip(first, second, strict=True)])
+    exposures = [exposure * hazard for hazard in hazards]
+    for group in apart:
+        exposures = _with_own_start(setup, default, uninfected, exposures, group)
 
     start = dict.fromkeys(model.compartments, ca.SX(0)) | uninfected
-    for (_, flow), hazard in zip(default.routes, hazards, strict=True):
+    for (_, flow), exposed in zip(default.routes, exposures, strict=True):
         source = str(flow.source)
         target = str(flow.target)
-        infected = start[source] * (1 - ca.exp(-exposure * hazard))
+        infected = start[source] * (1 - ca.exp(-exposed))
         start[source] = start[source] - infected
         sick = _next_with_aids(model, target)
         start[target] = start[target] + infected * (1 - with_aids if sick else 1)
         for name in sick:
             start[name] = start[name] + infected * with_aids / len(sick)
-    setup.params |= start
+    setup.params |= start | _first_children(setup, start)
+
+
+def _with_own_start(
+    setup: Setup, default: Defaults, uninfected: dict[str, ca.SX], exposures: list[ca.SX], group: str
+) -> list[ca.SX]:
+    """A group's epidemic may be years ahead of the rest. Its exposure is fitted, about the root of everyone's."""
+    model = setup.model
+    setup.priors[f"start_{group}"] = priors.LogNormal(0, _HEAD_START_SPREAD)
+    factor = model.parameter(f"start_{group}", 1.0, f"relative exposure of {group_label(group)} at the start")
+    members = {name: size for name, size in uninfected.items() if name in model.select(group=group)}
+    routes = [(str(flow.source), exposed) for (_, flow), exposed in zip(default.routes, exposures, strict=True)]
+    mean = sum(exposed * members[source] for source, exposed in routes if source in members) / sum(members.values())
+    scale = factor * ca.sqrt(model["start_exposure"]) / mean
+    return [scale * exposed if source in members else exposed for source, exposed in routes]
+
+
+def _first_children(setup: Setup, start: dict[str, ca.SX]) -> dict[str, ca.SX]:
+    """Those whom the first adults with HIV have infected."""
+    model = setup.model
+    children = children_with_hiv(model)
+    people = ca.vertcat(model.N, *(model[name] for name in start))
+    sizes = ca.vertcat(sum(start.values()), *start.values())
+    found: dict[str, ca.SX] = {}
+    for flow in model.flows:
+        if flow.infection and flow.target in children:
+            rate = resolve(model, flow.rate, setup.params, keep=[key for key in setup.priors if isinstance(key, str)])
+            infected = _YEARS_OF_CHILDREN * ca.substitute(rate, people, sizes)
+            found[str(flow.target)] = found.get(str(flow.target), 0) + infected
+    return found
 
 
 def _next_with_aids(model: Model, compartment: str) -> list[str]:

@@ -1,9 +1,10 @@
-"""What to expect of a key population's prevalence in a country that has no data on it.
+"""What to expect of a key population's size and prevalence, in a place that has no data on them.
 
-Priors on rates alone would leave it anywhere from nothing to most of the group, because a small group's epidemic
-either sustains itself or dies out.
+The expectation is what the other countries of its region report. It is put on the model's outputs, and not on its
+parameters, so it serves any model that has the group.
 """
 
+import csv
 from typing import NamedTuple
 
 import casadi as ca
@@ -12,34 +13,46 @@ import pandas as pd
 from hivctl.calibration import Series, noise
 from hivctl.country._setup import Setup
 from hivctl.country._strata import Expressions
-from hivctl.epi import Quantity
+from hivctl.epi import PRIME_AGES, Quantity
+from hivctl.readers import builtin_text, unaids_region
 
 
 class Relation(NamedTuple):
-    """A group's log odds of HIV, as a straight line in those of everyone aged 15-49."""
+    """The log odds of a group's prevalence, or of its share of ages 15-49, as a line in those of adults' prevalence."""
 
+    group: str
+    measure: str
     intercept: float
     slope: float
     sd: float
 
 
-# Least squares through the Goals model's estimates for 45 sub-Saharan countries (Avenir Health, in naomi.resources).
-_RELATIONS = {"sex_workers": Relation(0.03, 0.67, 0.62), "msm": Relation(-1.37, 0.32, 1.07)}
+def relations(iso3: str | None) -> list[Relation]:
+    """Those of the country's region, or the world's for a place that is in none."""
+    return [
+        Relation(line["group"], line["measure"], float(line["intercept"]), float(line["slope"]), float(line["sd"]))
+        for line in csv.DictReader(builtin_text("key_populations.csv").splitlines())
+        if line["region"] == (unaids_region(iso3) or "world")
+    ]
 
 
-def expected_prevalence(setup: Setup, rows: pd.DataFrame) -> list[Series]:
-    """A prior, in the form of one observation, for each key population whose prevalence `rows` lack."""
+def expected_key_populations(setup: Setup, rows: pd.DataFrame, iso3: str | None) -> list[Series]:
+    """A prior, in the form of one observation, for each size and prevalence that `rows` lack."""
     expressions = Expressions(setup.model, setup.params)
-    known = set(rows["group"][rows["measure"] == "prevalence"])
+    known = set(zip(rows["group"], rows["measure"], strict=True))
     series = []
-    for group, relation in _RELATIONS.items():
-        quantity = Quantity("prevalence", group=group)
-        if group in known or not expressions.has(quantity):
+    for group, measure, intercept, slope, sd in relations(iso3):
+        quantity = Quantity(measure, group=group)
+        if (group, measure) in known or not expressions.has(quantity):
             continue
-        everyone = _log_odds(expressions.of(Quantity("prevalence")))
-        name = f"excess_log_odds_{group}"
-        setup.model.output(name, _log_odds(expressions.of(quantity)) - relation.slope * everyone)
-        series.append(Series(name, [setup.last_year], [relation.intercept], noise.Normal(relation.sd)))
+        if measure == "population":
+            name = f"log_odds_of_being_{group}"
+            value = _log_odds(expressions.of(quantity) / expressions.of(Quantity("population", ages=PRIME_AGES)))
+        else:
+            name = f"excess_log_odds_{group}"
+            value = _log_odds(expressions.of(quantity)) - slope * _log_odds(expressions.of(Quantity("prevalence")))
+        setup.model.output(name, value)
+        series.append(Series(name, [setup.last_year], [intercept], noise.Normal(sd)))
     return series
 
 

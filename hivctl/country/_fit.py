@@ -13,7 +13,7 @@ from hivctl.base import LIMITS, InputError, check_number, unknown
 from hivctl.calibration import Series, fit
 from hivctl.country._adapt import adapt
 from hivctl.country._errors import to_series
-from hivctl.country._expected import expected_prevalence
+from hivctl.country._expected import expected_key_populations
 from hivctl.country._observations import Selection, own_rows
 from hivctl.country._population import population_of
 from hivctl.country._priors import inherited
@@ -110,7 +110,7 @@ def fit_country(
     setup = adapt(chosen, figures, period, dict(params or {}), own_priors, list(observed.values()))
     evidence = [*to_series(rows, counted_by_clinic(figures, rows)), *own]
     if parent is None:
-        evidence += expected_prevalence(setup, every)
+        evidence += expected_key_populations(setup, every, figures.iso3)
     else:
         setup.priors = inherited(setup.priors, parent.draws, keep=set(own_priors), thin=is_thin(rows))
     result = fit(

@@ -14,7 +14,7 @@ from hivctl.base import InputError
 from hivctl.country._setup import FUTURE, Defaults, Setup
 from hivctl.country._strata import age_bands, sexes
 from hivctl.dynamics import Curve, Flow, Params, age_band, improper_counters, parameters_in, per_person, resolve
-from hivctl.epi import Model, Quantity, children_with_hiv, flow_kinds
+from hivctl.epi import ALL, Model, Quantity, children_with_hiv, flow_kinds
 from hivctl.readers import CountryData, Demography
 
 # The years between knots: of numbers of people, and of their rates.
@@ -30,6 +30,8 @@ _AFTER_AIDS = 2050
 # People with HIV in an open band such as 50+ are taken to be in its first years of age, this many of them.
 _OPEN_BAND_YEARS = 20
 _OLDEST_EDGE = 75
+# Deaths under five come early, so a child of that age has been through this many years of their mean rate.
+_INFANT_YEARS_AT_RISK = 3.5
 
 
 class Population(ABC):
@@ -114,6 +116,7 @@ class AgeBands(Population):
         setup.params |= dict.fromkeys(model.roles.mortality, 0.0)
         cells = list(product(sexes(model), bands))
         _recruit(setup, demography, bands[0])
+        setup.params |= dict.fromkeys(model.roles.births, _births(setup, demography))
         for sex, band in cells:
             _age(setup, demography, sex, band)
             _lose_infected(setup, demography, sex, band)
@@ -221,6 +224,13 @@ def _turning(demography: Demography, years: np.ndarray, sex: str, age: int) -> n
     above = demography.population(years, sex, f"{min(age, _OLDEST_EDGE)}-{min(age, _OLDEST_EDGE) + 4}")
     below = demography.population(years, sex, f"{age - 5}-{age - 1}") if age else above
     return np.sqrt(above * below) / 5
+
+
+def _births(setup: Setup, demography: Demography) -> Curve:
+    """The children who are under five some years later, with those who have died by then."""
+    years = _years(setup, _COUNT_SPACING)
+    surviving = np.exp(-_INFANT_YEARS_AT_RISK * demography.death_rate(years, ALL, "0-4"))
+    return Curve(years, demography.population(years + 2.5, ALL, "0-4") / 5 / surviving)
 
 
 def _recruit(setup: Setup, demography: Demography, band: str) -> None:

@@ -18,6 +18,10 @@ from hivctl.epi import Model
 # Standard deviation of a year's change in log transmission, within the data and after them.
 TRANSMISSION_STEP = 0.15
 FUTURE_STEP = 0.07
+# The median and log deviation of transmission at the start. Beside routes that have curves of their own, it may be
+# too low to sustain an epidemic.
+_FIRST_TRANSMISSION = (0.4, 0.8)
+_FIRST_AMONG_ROUTES = (0.2, 1.0)
 # No programme reaches the average person in under a month. Without this, odd figures can drive rates to hundreds.
 _FASTEST = 12
 # For each programme: the rate per year expected before seeing any data, the years between knots, and the standard
@@ -51,11 +55,9 @@ def fit_rates(setup: Setup, default: Defaults, taken: set[str], first_report: fl
     """Give a prior to each rate with a role, and to each value with a plausible range, but for those `taken`."""
     roles = setup.model.roles
     plausible = [name for name, parameter in setup.model.parameters.items() if parameter.plausible]
-    for names, add in (
-        (roles.transmission, _fit_transmission),
-        (() if has_ages else roles.mortality, _fit_exit),
-        (roles.progression, _fit_progression),
-    ):
+    shared = [name for name in roles.transmission if name not in plausible]
+    future = _fit_transmission(setup, default, shared) if shared and not taken & {*shared} else 1
+    for names, add in ((() if has_ages else roles.mortality, _fit_exit), (roles.progression, _fit_progression)):
         if names and not set(names) & {*taken, *plausible}:
             add(setup, default)
     for programme, name in care_names(setup.model).items():
@@ -64,22 +66,38 @@ def fit_rates(setup: Setup, default: Defaults, taken: set[str], first_report: fl
     for name in plausible:
         if name not in taken:
             _fit_plausible(setup, name)
+            if name in roles.transmission and name in setup.params:
+                setup.params[name] *= future
 
 
-def _fit_transmission(setup: Setup, default: Defaults) -> None:
-    """The curve is infections per newly infected person per year, in an uninfected population."""
+def _fit_transmission(setup: Setup, default: Defaults, names: list[str]) -> ca.SX:
+    """The curve is infections per newly infected person per year, in an uninfected population.
+
+    Returns its change after the data, which routes with curves of their own share.
+    """
+    model = setup.model
+    alone = len(names) == len(model.roles.transmission)
+    median, spread = _FIRST_TRANSMISSION if alone else _FIRST_AMONG_ROUTES
     years = knots(setup.start, setup.last_year, _TRANSMISSION_SPACING)
     future = tuple(setup.last_year + ahead for ahead in FUTURE)
-    curve = setup.walk("transmission", years, priors.LogNormal(math.log(0.4), 0.8), TRANSMISSION_STEP, tied=future)
+    curve = setup.walk(
+        "transmission", years, priors.LogNormal(math.log(median), spread), TRANSMISSION_STEP, tied=future
+    )
     newly: dict[Any, float] = {}
     for (_, flow), share in zip(default.routes, default.shares, strict=True):
         newly[flow.target] = newly.get(flow.target, 0.0) + share
     unit = default.infections(newly, 1).sum()
     doubled = default.infections(newly, 2).sum()
     # The power is 1 for mass action, whose rate must shrink as the population grows, and 0 for frequencies.
-    crowding = (setup.model.N / default.size) ** round(math.log2(doubled / unit), 3)
-    for name in setup.model.roles.transmission:
+    crowding = (model.N / default.size) ** round(math.log2(doubled / unit), 3)
+    for name in names:
         setup.params[name] = default.value(name) / unit * curve / crowding
+    if alone:
+        return ca.SX(1)
+    last = f"transmission_{years[-1]}"
+    ahead = Curve([years[-1], *future], [last, *future_knots(setup.last_year)], "log")
+    later = model.parameter("later_transmission", ahead, "transmission after the data")
+    return later / model.parameter("latest_transmission", Curve([0], [last]), "transmission at the end of the data")
 
 
 def _fit_exit(setup: Setup, default: Defaults) -> None:

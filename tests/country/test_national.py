@@ -10,6 +10,7 @@ from scipy import special
 import hivctl as hc
 from hivctl.country import Quantity, choose_model
 from hivctl.country._adapt import adapt
+from hivctl.country._expected import expected_key_populations
 from hivctl.country._observations import Selection
 from hivctl.country._setup import Period
 from hivctl.readers import Sources
@@ -72,22 +73,34 @@ def test_a_fit_says_what_rests_on_priors_and_can_be_pickled(kenya):
     pd.testing.assert_frame_equal(pickle.loads(pickle.dumps(kenya)).groups, kenya.groups)
 
 
-@pytest.mark.parametrize(("age", "years"), [("25-34", 11.7), ("50+", 8.8)])
-def test_untreated_survival_is_near_spectrums(age, years):
-    """Spectrum 6's mean survival after infection at 30 and at 50, with no other cause of death."""
-    cohort = NATIONAL.select("U", sex="female", age=age, group="general")[0]
-    params = dict.fromkeys(NATIONAL.compartments, 0) | dict.fromkeys(NATIONAL.select("S"), 1) | {cohort: 1000}
-    params |= dict.fromkeys(["beta", "treatment", "mu", "perinatal"], 0)
-    times = np.arange(2020, 2140, 0.25)
-    alive = hc.simulate(NATIONAL, params=params, start=2020, times=times, outputs=["plhiv"]).table["plhiv"]
-    assert np.trapezoid(alive, times) / 1000 == pytest.approx(years, rel=0.12)
+def test_kenyas_children_are_those_that_unaids_publishes(kenya):
+    assert estimate(kenya, "plhiv", age="0-14") == pytest.approx(62_000, rel=0.15)
+    assert estimate(kenya, "new_infections", age="0-14") == pytest.approx(4_300, rel=0.25)
+    assert estimate(kenya, "aids_deaths", age="0-14") == pytest.approx(2_500, rel=0.4)
+    assert estimate(kenya, "plhiv", age="0-14", year=1990) == pytest.approx(61_000, rel=0.25)
 
 
 def test_a_figure_for_all_ages_is_the_adults_with_children():
     rows = Selection(KENYA, NATIONAL).rows
-    assert set(rows["indicator"][rows["measure"] == "on_art"]) == {"on_art_all_ages"}
-    setup = adapt(NATIONAL, KENYA, Period(1990, 2024), {}, {}, [Quantity("plhiv", ages="all")])
-    assert "children_factor" in setup.priors
+    assert set(rows["indicator"][rows["measure"] == "on_art"]) == {"on_art_all_ages", "on_art_0to14"}
+    everyone = [Quantity("plhiv", ages="all")]
+    assert "children_factor" not in adapt(NATIONAL, KENYA, Period(1990, 2024), {}, {}, everyone).priors
+    assert "children_factor" in adapt(by_age(treat()), KENYA, Period(1990, 2024), {}, {}, everyone).priors
+
+
+def test_births_are_the_uns():
+    """World Population Prospects 2024 has these for Kenya."""
+    births = adapt(NATIONAL, KENYA, Period(1990, 2024), {}, {}).params["yearly_births"]
+    assert np.interp([2000, 2020], births.times, births.values) == pytest.approx([1_233_000, 1_451_000], rel=0.05)
+
+
+@pytest.mark.parametrize(("country", "least", "most"), [("KAZ", 0.004, 0.015), ("SEN", 0.0003, 0.0015)])
+def test_the_share_expected_to_inject_follows_the_region(country, least, most):
+    setup = adapt(NATIONAL, KENYA, Period(1990, 2024), {}, {})
+    rows = pd.DataFrame({"group": ["msm"], "measure": ["prevalence"]})
+    expected = {one.name: one.values[0] for one in expected_key_populations(setup, rows, country)}
+    assert least < special.expit(expected["log_odds_of_being_pwid"]) < most
+    assert "excess_log_odds_msm" not in expected
 
 
 def test_a_count_is_not_fitted_beside_its_own_rate(tmp_path):

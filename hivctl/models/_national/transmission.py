@@ -2,8 +2,10 @@
 
 import casadi as ca
 
-from hivctl.dynamics import Model, counterpart
+from hivctl.dynamics import Flow
+from hivctl.epi import Model
 from hivctl.models._kinds import SHARE
+from hivctl.models._national.care import AT_INFECTION
 
 AGES = ["15-24", "25-34", "35-49", "50+"]
 # How often people of each age are somebody's partner, relative to ages 25-34. These are assumed to follow
@@ -16,20 +18,24 @@ _PREP_GROUPS = {
     "young_women": ({"sex": "female", "age": "15-24", "group": "general"}, 1),
 }
 _HIGHEST_PREP_COVERAGE = 0.9
+# It lets a group be empty.
+NOBODY = 1e-9
 
 
 def add_infections(m: Model) -> None:
-    """Everyone is exposed to the other sex. Sex work and sex between men add to that."""
+    """Everyone is exposed to the other sex. Sex work, sex between men and injecting add to that."""
     beta = m["beta"]
+    sexual = beta * m["sexual_risk"]
     imbalance = ca.sqrt(m["sex_ratio"])
-    from_men = beta * imbalance * _infectious_share(m, "male")
-    from_women = beta / imbalance * _infectious_share(m, "female")
-    from_own_group = {
-        "general": ca.SX(0),
-        "sex_workers": beta * m["sex_work_risk"] * _infectious_share(m, "male", "clients"),
-        "clients": beta * m["sex_work_risk"] * m["client_risk"] * _infectious_share(m, "female", "sex_workers"),
-        "msm": beta * m["msm_risk"] * _infectious_share(m, "male", "msm"),
+    everyone = dict.fromkeys(m.dimensions["group"], 1.0) | {"msm": m["msm_women"]}
+    from_other_sex = {
+        "female": sexual * imbalance * _infectious_share(m, "male", **everyone),
+        "male": sexual / imbalance * _infectious_share(m, "female", **everyone),
     }
+    from_clients = sexual * m["sex_work_risk"] * _infectious_share(m, "male", clients=1, pwid=m["pwid_clients"])
+    from_sex_workers = sexual * m["sex_work_risk"] * m["client_risk"] * _infectious_share(m, "female", sex_workers=1)
+    between_men = sexual * m["msm_risk"] * _within(m, "msm")
+    by_injecting = beta * m["injecting_risk"] * _within(m, "pwid")
     # `beta` and `sex_ratio` are for the average man before medical circumcision, however common the tradition is.
     uncircumcised = 1 / (1 - m["circumcision_efficacy"] * m["circumcised_share"])
     circumcision = {"no": uncircumcised, "yes": uncircumcised * (1 - m["circumcision_efficacy"])}
@@ -37,14 +43,21 @@ def add_infections(m: Model) -> None:
 
     for name in m.select("S"):
         labels = m.compartments[name].labels
-        general = _age_risk(m, labels["sex"], labels["age"]) * (from_men if labels["sex"] == "female" else from_women)
+        sex, age, group = labels["sex"], labels["age"], labels["group"]
+        general = from_other_sex[sex]
         protection = circumcision.get(labels.get("circumcised", ""), 1)
-        if labels["group"] == "msm":
-            hazard = protection * m["msm_women"] * general + from_own_group["msm"]
-        else:
-            hazard = protection * (general + from_own_group[labels["group"]])
-        infected = counterpart(m, name, "U", without=["circumcised"])
-        m.infection(name, infected, without_prep.get(name, 1) * hazard * m[name])
+        by_age = _age_risk(m, sex, age)
+        hazard = {
+            "general": by_age * protection * general,
+            "sex_workers": by_age * general + from_clients,
+            "clients": by_age * protection * (general + from_sex_workers),
+            "msm": by_age * (protection * m["msm_women"] * general + between_men),
+            "pwid": by_age * (protection * (general + m["pwid_clients"] * from_sex_workers) + by_injecting),
+        }[group]
+        infections = without_prep.get(name, 1) * hazard * m[name]
+        for infected in m.select("U", sex=sex, age=age, group=group):
+            share = AT_INFECTION[m.compartments[infected].labels["cd4"]]
+            m.flows.append(Flow(name, infected, share * infections, infection=True))
 
 
 def _age_risk(m: Model, sex: str, age: str) -> ca.SX:
@@ -52,18 +65,30 @@ def _age_risk(m: Model, sex: str, age: str) -> ca.SX:
     return [young, ca.SX(1), m["middle_age_risk"], m["older_risk"]][AGES.index(age)]
 
 
-def _infectious_share(m: Model, sex: str, group: str = "all") -> ca.SX:
-    """The chance that a partner from these people is infectious, as if untreated."""
+def _infectious_share(m: Model, sex: str, **groups: ca.SX | float) -> ca.SX:
+    """The chance that a partner is infectious, as if untreated. `groups` say how often each is a partner."""
     infectious = ca.SX(0)
     partners = ca.SX(0)
     for age, activity in zip(AGES, _ACTIVITY[sex], strict=True):
-        labels = {"sex": sex, "age": age, "group": group}
-        untreated = m.total("U", "D", "A", **labels)
-        unsuppressed = m["unsuppressed_infectiousness"] * m.total("T", **labels)
-        suppressed = m["suppressed_infectiousness"] * m.total("V", **labels)
-        infectious += activity * (untreated + unsuppressed + suppressed)
-        partners += activity * m.total(**labels)
-    return infectious / partners
+        for group, contact in groups.items():
+            labels = {"sex": sex, "age": age, "group": group}
+            weight = activity * contact
+            untreated = m.total("U", "D", "A", **labels)
+            unsuppressed = m["unsuppressed_infectiousness"] * m.total("T", **labels)
+            suppressed = m["suppressed_infectiousness"] * m.total("V", **labels)
+            infectious += weight * (untreated + unsuppressed + suppressed)
+            partners += weight * m.total(**labels)
+    return infectious / (partners + NOBODY)
+
+
+def _within(m: Model, group: str) -> ca.SX:
+    """Exposure within a group whose members differ widely in risk.
+
+    Those most at risk are infected first, so the mean risk of the rest falls as prevalence rises. Without this, a
+    small group's epidemic would either die out or take most of it, on a slight change in its transmission.
+    """
+    prevalence = m.total(role="infected", group=group) / (m.total(group=group) + NOBODY)
+    return _infectious_share(m, "male", **{group: 1}) / ca.sqrt(1 + prevalence / m["saturation"])
 
 
 def _without_prep(m: Model) -> dict[str, ca.SX]:
