@@ -168,7 +168,7 @@ def compare(
     failures = {name: error for (name, _), error in errors.items()}
     ranked = [name for name in chosen if name not in failures]
     if not ranked:
-        raise next(iter(failures.values()))
+        raise InputError(next(iter(failures.values())))
     table, scores = _rank({name: [results[name, cutoff] for cutoff in cutoffs] for name in ranked})
     warnings = [f"{name} is left out. {error}" for name, error in failures.items()]
     warnings += [
