@@ -27,19 +27,19 @@ MODELS = "cascade", "national"
 _SEEDS = range(1, 4)
 # The peers' solvers need only be this accurate, at some draws from the posterior.
 _TOLERANCE = 1e-4
-_POINTS = 128
+_POINTS = 192
 _EXACT_STEPS = 32
 # emcee needs at least twice as many walkers as there are parameters.
-_WALKERS = {"cascade": 64, "national": 128}
-_STEPS = {"cascade": 20_000, "national": 2_000}
+_WALKERS = {"cascade": 64, "national": 192}
+_STEPS = {"cascade": 20_000, "national": 1_500}
 _THIN = 20
 # Time is charged to the innermost of these files on the stack.
 _PARTS = {
-    "solving": "_integrate _batch _stepper",
-    "CVODES checks": "_accurate",
-    "priors and likelihood": "_posterior",
-    "fitting the proposal": "_adapt _bend",
-    "proposing and accepting": "_moves _mixture",
+    "solving": "_integrate _batch",
+    "CVODES checks": "_cvodes",
+    "priors and likelihood": "_likelihood _posterior",
+    "fitting the proposal": "_mixture _emulator _transport",
+    "proposing and accepting": "_moves",
     "R-hat and ESS": "_diagnostics",
 }
 _REST = "set-up, finding the peak and the rest"
@@ -181,8 +181,9 @@ def _shares(work: Callable[[], Any]) -> dict[str, float]:
             files.append(frame.f_code.co_filename)
             frame = frame.f_back
         ours = [Path(file).stem for file in files if file.startswith(str(package))]
-        # The mixture's own methods also serve the fitting of it.
-        found = (parts[name] for name in ours if name in parts and not (name == "_mixture" and "_adapt" in ours))
+        # Within a move, the mixture or the emulator is proposing.
+        skipped = _PARTS["fitting the proposal"].split() if "_moves" in ours else []
+        found = (parts[name] for name in ours if name in parts and name not in skipped)
         now = time.process_time()
         seconds[next(found, _REST)] += now - last
         last = now

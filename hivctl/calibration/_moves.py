@@ -27,7 +27,7 @@ _SHORT_SHARE = 0.15
 # In this share of the moves, twice as many steps of half the length pass through narrow places.
 _FINE_SHARE = 0.25
 _MOST_LEAPFROGS = 64
-# A path whose energy changes by more than this has diverged, and its end is not solved.
+# A path whose kinetic energy changes by more than this, plus the dimension, has diverged. Its end is not solved.
 _DIVERGED = 30.0
 # The step is tuned for the first share of paths to be accepted on the emulator. Paths are shortened only if under the
 # second share are accepted on the posterior.
@@ -117,16 +117,19 @@ class HamiltonianMove(emcee.moves.Move):
         with np.errstate(all="ignore"):
             ends, last_momentum = self._leapfrog(state.coords, momentum, steps, count)
             log_ratio = (momentum**2 - last_momentum**2).sum(axis=1) / 2
-            before, after = self.emulator.log_density(np.vstack([state.coords, ends])).reshape(2, -1)
-            energy_error = np.nan_to_num(before - after - log_ratio, nan=np.inf)
-        log_ratio[np.abs(energy_error) > _DIVERGED] = -np.inf
+        log_ratio[~(np.abs(log_ratio) < _DIVERGED + momentum.shape[1])] = -np.inf
         moved, accepted = _metropolis(model, state, ends, log_ratio)
         if self.longest and parts == 1:
-            emulated = np.exp(-energy_error[~short].clip(0)).mean()
-            self.step *= math.exp(_TUNING_RATE * (emulated - _EMULATED_ACCEPTANCE))
-            self.path *= math.exp(_TUNING_RATE * (accepted[~short].mean() - _LEAST_ACCEPTANCE))
-            self.path = max(min(self.path, self.longest), self.step)
+            self._tune(state.coords[~short], ends[~short], log_ratio[~short], accepted[~short])
         return moved, accepted
+
+    def _tune(self, starts: np.ndarray, ends: np.ndarray, log_ratio: np.ndarray, accepted: np.ndarray) -> None:
+        with np.errstate(all="ignore"):
+            log_chance = self.emulator.log_density(ends) - self.emulator.log_density(starts) + log_ratio
+        emulated = np.nan_to_num(np.exp(log_chance.clip(max=0))).mean()
+        self.step *= math.exp(_TUNING_RATE * (emulated - _EMULATED_ACCEPTANCE))
+        self.path *= math.exp(_TUNING_RATE * (accepted.mean() - _LEAST_ACCEPTANCE))
+        self.path = max(min(self.path, self.longest), self.step)
 
     def _leapfrog(
         self, points: np.ndarray, momentum: np.ndarray, steps: np.ndarray, count: int

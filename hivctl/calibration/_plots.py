@@ -72,7 +72,7 @@ def plot_estimate(
     for ax, one, (times, runs) in zip(panels, series, paths, strict=True):
         band = np.nanmin(runs, axis=1), np.nanmax(runs, axis=1)
         if one.summed:
-            ax.plot(times, runs[:, 0], "_", color=_BLUE, ms=9, mew=2, label="Model")
+            ax.plot(times, runs[:, 0], "_", color=_BLUE, ms=9, mew=2, label="Model's total")
         else:
             ax.plot(times, runs[:, 0], color=_BLUE, label="Model")
         if runs.shape[1] > 1:

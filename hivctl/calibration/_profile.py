@@ -200,7 +200,7 @@ class Profile:
         else:
             ax.locator_params("x", nbins=4)
         ax.set(xlabel=self.label or literal(self.name), ylabel="Relative log-likelihood", ylim=(_DEEPEST_SHOWN, 0.3))
-        ax.set_title(self.verdict[0].upper() + self.verdict[1:])
+        ax.set_title(spans(self._parts()) if self.identifiable else self.verdict.capitalize())
 
 
 def plot_profiles(profiles: Sequence[Profile], options: FigureOptions, warning: str = "") -> "Figure":
@@ -239,6 +239,9 @@ class _Side:
             passed_over = self._peaks[(near < self._peaks) & (self._peaks < far)]
             if len(passed_over) and not (before <= _LIMIT or after <= _LIMIT):
                 return float(passed_over[0])
+            coarse = max(before, after) < _LIMIT + _PRECISION and abs(after - before) > 2 * _STRIDE
+            if coarse and far - near > _PRECISION * far:
+                return (near + far) / 2
             crosses = before <= _LIMIT < after or after <= _LIMIT < before
             found = min(abs(before - _LIMIT), abs(after - _LIMIT)) < _PRECISION
             if crosses and not found and far - near >= max(_SHORTEST, 1e-4 * far):

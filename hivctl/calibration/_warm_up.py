@@ -142,7 +142,7 @@ class WarmUp(ABC):
     def resample(self, count: int, rng: np.random.Generator, distinct: bool = False) -> np.ndarray:
         """Points that are roughly draws from the posterior."""
         weights = self.pool.weights()
-        replace = not distinct or np.count_nonzero(weights) < count
+        replace = not distinct or int(np.count_nonzero(weights)) < count
         return rng.choice(self.state.pool_points, count, replace=replace, p=weights)
 
     def step_is_sound(self, points: np.ndarray) -> bool:

@@ -36,6 +36,8 @@ if TYPE_CHECKING:
     import xarray as xr
     from matplotlib.figure import Figure
 
+_ROUNDING = 1e-18
+
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Simulation:
@@ -67,11 +69,14 @@ class Simulation:
         for name in (name for group in groups for name in group or [""]):
             if name not in self.table:
                 raise unknown("column", name, self.table)
+        # A compartment that stays empty holds only the solver's rounding errors, which its panel would magnify.
+        sizes = self.table[list(model.compartments)].abs().max()
+        table = self.table.assign(**dict.fromkeys(sizes.index[sizes < _ROUNDING * sizes.max()], 0.0))
         panels = Panels(len(groups), **options)
         for ax, group in zip(panels, groups, strict=True):
             # The styles keep the lines apart in black and white.
             for name, style in zip(group, cycle(("-", "--", "-.", ":"))):
-                ax.plot(self.table[name], style, label=model.label(name, short=True))
+                ax.plot(table[name], style, label=model.label(name, short=True))
             ax.set(xlabel=model.label("time"), ylabel=model.label(group[0]))
             if len(group) > 1:
                 ax.set_ylabel(

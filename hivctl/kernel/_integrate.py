@@ -8,7 +8,7 @@ each lane has its own clock, and nothing is tabulated.
 """
 
 from collections.abc import Callable
-from functools import partial
+from functools import partial, reduce
 from threading import Lock
 from typing import NamedTuple
 
@@ -17,7 +17,7 @@ import numpy as np
 
 from hivctl.kernel import _jit
 from hivctl.kernel._graph import Graph, UnsupportedError, collect_terms
-from hivctl.kernel._ir import Allocator, Index, Vectors
+from hivctl.kernel._ir import Allocator, Index, Value, Vectors, Writer
 from hivctl.kernel._operations import Given, evaluate, readers
 from hivctl.kernel._rk4 import RK4_FRACTIONS, Column, Mesh, inset_for, rk4_change, timetable
 
@@ -27,6 +27,9 @@ _CASADI = Lock()
 _LEVEL = 1e-13
 # A change that is this many times as steep as those nearby is a jump.
 _STEEPER = 10
+# Emits the right-hand side, and calls its argument with each state's number and slope.
+_Slopes = Callable[[Callable[[int, Value], None]], None]
+
 _POINTERS = ("given", "breakpoints", "table", "span", "floors", "found", "errors", "scales", "work")
 ARGUMENTS = ", ".join([*(f"ptr %{name}" for name in _POINTERS), "i64 %count", "i64 %rows", "i64 %own"])
 
@@ -197,6 +200,87 @@ class Interpreted:
         return solve
 
 
+class _RunningSums:
+    """The arithmetic of a step for a small model, whose few arrays can stay in registers."""
+
+    def __init__(self, w: Writer, memory: Allocator, states: int) -> None:
+        self._w = w
+        self._for_each_state = partial(memory.for_each, states)
+        self.step = memory.array(states)  # The state at the start of the step.
+        self.check = memory.array(states)  # The sum that becomes the error of a pair of steps.
+        self._stage = memory.array(states)  # The state at this stage.
+        self._slope = memory.array(states)
+        self._total = memory.array(states)  # The sum that becomes the next step's start.
+
+    def start(self, i: Index) -> None:
+        self._stage[i] = self._total[i] = self.step[i]
+
+    def state(self, row: str) -> Vectors:
+        return self._stage
+
+    def advance(self, row: str, slopes: _Slopes, factor: Callable[[Column], str]) -> None:
+        w = self._w
+        slopes(self._slope.__setitem__)
+        weight, reach, check = map(factor, (Column.WEIGHT, Column.REACH, Column.CHECK))
+
+        def update(i: Index) -> None:
+            slope = self._slope[i]
+            self._total[i] = w.add(self._total[i], w.mul(weight, slope))
+            self._stage[i] = w.add(self.step[i], w.mul(reach, slope))
+            self.check[i] = w.add(self.check[i], w.mul(check, slope))
+
+        self._for_each_state(update)
+
+    def commit(self, row: str, width: int) -> None:
+        def settle(i: Index) -> None:
+            self._stage[i] = self.step[i] = self._total[i]
+
+        self._for_each_state(settle)
+
+
+class _StoredStages:
+    """The same for a large model, which waits on memory, and so must pass over its states as seldom as it can.
+
+    Each stage writes only the state of the next. The slopes are recovered from those once, when the step ends.
+    """
+
+    def __init__(self, w: Writer, memory: Allocator, states: int) -> None:
+        self._w = w
+        self._states = states
+        self._memory = memory
+        self.step = memory.array(5 * states)  # The state at the start of the step, then after each stage.
+        self.check = memory.array(states)
+
+    def start(self, i: Index) -> None:
+        pass
+
+    def state(self, row: str) -> Vectors:
+        return self.step.skipping(self._w.index(self._w.load_whole(row, Column.STAGE), self._states))
+
+    def advance(self, row: str, slopes: _Slopes, factor: Callable[[Column], str]) -> None:
+        w = self._w
+        following = self.state(row).skipping(self._states)
+        reach = factor(Column.REACH)
+        slopes(lambda i, slope: following.__setitem__(i, w.add(self.step[i], w.mul(reach, slope))))
+
+    def commit(self, row: str, width: int) -> None:
+        w = self._w
+        rows = [w.address(row, (stage - 3) * width) for stage in range(4)]
+        stages = [self.step.skipping((stage + 1) * self._states) for stage in range(4)]
+        weights, checks = (
+            [w.div(w.broadcast(one, column), w.broadcast(one, Column.REACH)) for one in rows]
+            for column in (Column.WEIGHT, Column.CHECK)
+        )
+
+        def settle(i: Index) -> None:
+            start = self.step[i]
+            changes = [w.sub(stage[i], start) for stage in stages]
+            self.step[i] = w.add(start, reduce(w.add, map(w.mul, weights, changes)))
+            self.check[i] = reduce(w.add, map(w.mul, checks, changes), self.check[i])
+
+        self._memory.for_each(self._states, settle)
+
+
 class Stages:
     """`w` holds the kernel of a graph from (x, t, p) to (start, rhs, outputs)."""
 
@@ -209,11 +293,9 @@ class Stages:
         self._states = states = len(graph.outputs[0])
         self.w = w = _jit.writer(small=states <= _FEW_STATES)
         self.memory = memory = Allocator(w, in_registers=states <= _MOST_IN_REGISTERS)
-        self._stage = memory.array(states)  # The state at this stage.
-        self._slope = memory.array(states)
-        self._step = memory.array(states)  # The state at the start of the step.
-        self._total = memory.array(states)  # The sum that becomes the next step's start.
-        self._check = memory.array(states)  # The sum that becomes the error of a pair of steps.
+        self._method = (_RunningSums if states <= _MOST_IN_REGISTERS else _StoredStages)(w, memory, states)
+        self._step = self._method.step
+        self._check = self._method.check
         self._scale = memory.array(states)
         self._worst = w.variable()  # Of the states' errors.
         self._begin = w.variable()  # Of the piece of a cell that each lane is crossing.
@@ -233,27 +315,28 @@ class Stages:
         graph = self.graph
         fixed = self.memory.array(len(self.fixed))
         driven = self.memory.array(len(self.driven))
+        width = len(Column) + len(self.tabulated)
         with w.loop("%count", w.lanes) as lane:
             given = readers(graph, 2, lambda column: w.load("%given", w.index(column, "%count", lane)))
             given = self._keep(self.fixed, fixed, given)
-            evaluate(w, graph, graph.outputs[0], given, self._total.__setitem__)
+            evaluate(w, graph, graph.outputs[0], given, self._step.__setitem__)
             self._for_each_state(self._start)
             w.store(w.broadcast("%span", 0), self._stop)
             with w.loop("%rows") as number:
-                row = w.address("%table", w.index(number, len(Column) + len(self.tabulated)))
+                row = w.address("%table", w.index(number, width))
                 if self._moving:
                     self._set_clock(row, lane)
                     given |= readers(graph, 1, lambda _: w.load(self._time))
                 given |= {i: partial(w.broadcast, row, len(Column) + k) for k, i in enumerate(self.tabulated)}
                 with w.when_positive(w.load_scalar(row, Column.REFRESH)):
                     given |= self._keep(self.driven, driven, given)
-                given |= readers(graph, 0, self._stage.__getitem__)
+                given |= readers(graph, 0, self._method.state(row).__getitem__)
                 with w.when_positive(w.load_scalar(row, Column.OBSERVE)):
                     self._observe(row, lane, given)
                 with w.when_positive(w.load_scalar(row, Column.WEIGHT)):
                     self._advance(row, given)
                 with w.when_positive(w.load_scalar(row, Column.COMMIT)):
-                    self._for_each_state(self._settle)
+                    self._method.commit(row, width)
                     with w.when_positive(w.load_scalar(row, Column.JUDGE)):
                         self._judge(row, lane)
                 if self._moving:
@@ -271,13 +354,9 @@ class Stages:
 
     def _start(self, i: Index) -> None:
         w = self.w
-        self._settle(i)
+        self._method.start(i)
         self._check[i] = 0.0
-        self._scale[i] = w.select(w.compare("oeq", self._total[i], 0.0), w.broadcast("%floors", i), _TINY)
-
-    def _settle(self, i: Index) -> None:
-        """The total becomes the start of the next step."""
-        self._stage[i] = self._step[i] = self._total[i]
+        self._scale[i] = w.select(w.compare("oeq", self._step[i], 0.0), w.broadcast("%floors", i), _TINY)
 
     def _set_clock(self, row: str, lane: str) -> None:
         """Each lane's time at this row. A piece ends at the lane's next breakpoint, or else with the cell."""
@@ -310,20 +389,11 @@ class Stages:
         evaluate(w, self.graph, outputs, given, lambda k, value: w.store(value, found, w.index(k, "%count")))
 
     def _advance(self, row: str, given: Given) -> None:
-        w = self.w
-        evaluate(w, self.graph, self.graph.outputs[1], given, self._slope.__setitem__)
-        factors = [w.broadcast(row, column) for column in (Column.WEIGHT, Column.REACH, Column.CHECK)]
-        if self._moving:
-            factors = [w.mul(factor, self._length()) for factor in factors]
-        weight, reach, check = factors
+        def factor(column: Column) -> str:
+            value = self.w.broadcast(row, column)
+            return self.w.mul(value, self._length()) if self._moving else value
 
-        def update(i: Index) -> None:
-            slope = self._slope[i]
-            self._total[i] = w.add(self._total[i], w.mul(weight, slope))
-            self._stage[i] = w.add(self._step[i], w.mul(reach, slope))
-            self._check[i] = w.add(self._check[i], w.mul(check, slope))
-
-        self._for_each_state(update)
+        self._method.advance(row, partial(evaluate, self.w, self.graph, self.graph.outputs[1], given), factor)
 
     def _judge(self, row: str, lane: str) -> None:
         """Add the largest relative error of the last two steps to that of their cell."""

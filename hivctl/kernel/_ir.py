@@ -176,6 +176,10 @@ class Vectors:
     def __setitem__(self, index: Index, value: Value) -> None:
         self._w.store(value, self._base, self._offset(index))
 
+    def skipping(self, count: Index) -> "Vectors":
+        """The array that starts so many vectors further on."""
+        return Vectors(self._w, self._w.address(self._base, self._offset(count)))
+
     def _offset(self, index: Index) -> Index:
         lanes = self._w.lanes
         return index * lanes if isinstance(index, int) else self._w.index(index, lanes)

@@ -53,11 +53,12 @@ class Column(IntEnum):
     OBSERVE = 6
     SLOT = 7  # The number of the observation, or of the stage's cell.
     TIME = 8
+    STAGE = 9  # From 0 to 3.
     # For sets with breakpoints of their own. They cross a cell in pieces, and its rows are repeated for each piece.
-    OPEN = 9
-    SHARE = 10  # How far through the piece the stage is.
-    END = 11  # Of the cell.
-    BACK = 12  # In a cell's last row, the number of its rows.
+    OPEN = 10
+    SHARE = 11  # How far through the piece the stage is.
+    END = 12  # Of the cell.
+    BACK = 13  # In a cell's last row, the number of its rows.
 
 
 def inset_for(start: float, until: float) -> float:
@@ -81,7 +82,8 @@ def timetable(mesh: Mesh, in_pieces: bool = False) -> np.ndarray:
     rows = np.zeros((len(cell) + 1, 5, len(Column)))
     stages = rows[1:, :4]
     stages[..., Column.WEIGHT] = length * RK4_WEIGHTS
-    stages[..., Column.REACH] = length * (*RK4_FRACTIONS[1:], 0)
+    stages[..., Column.REACH] = length * (*RK4_FRACTIONS[1:], 1)
+    stages[..., Column.STAGE] = range(4)
     stages[..., Column.CHECK] = length * _CHECKS[place % 2] * paired[:, None]
     stages[..., Column.SLOT] = cell[:, None]
     stages[..., Column.END] = ends[cell + 1, None]
