@@ -80,7 +80,9 @@ class Assembly:
 
     def plan(self, answers: Answers, margins: Margins, steps: np.ndarray) -> Plan:
         """The plan. `steps` are the parts of each programme's cost-effectiveness."""
-        spec, accounts, finances = self._spec, self._accounts, self._finances
+        spec = self._spec
+        accounts = self._accounts
+        finances = self._finances
         optimal = answers.optimal
         runs = answers.scenarios
         scenarios = {name: _tables.outcome(accounts, each, self._usual) for name, each in runs.items()}
@@ -175,7 +177,8 @@ class Assembly:
         return self._finances.gap(need.total, budget and budget.by_year / self._accounts.discounts)
 
     def _studies(self, answers: Answers) -> dict[str, pd.DataFrame]:
-        spec, accounts = self._spec, self._accounts
+        spec = self._spec
+        accounts = self._accounts
         tables = {}
         if answers.support:
             solutions = {"in proportion": answers.optimal, **answers.support}

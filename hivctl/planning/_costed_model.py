@@ -99,12 +99,10 @@ class CostedModel(Equations):
         mechanism.report(self, dose)
         return spending
 
-    def _price(self, programme: Programme) -> ca.SX | float:
-        """The unit cost, times the scale that a table of spending will set, until the user's own prices take over."""
+    def _price(self, programme: Programme) -> ca.SX:
+        """The unit cost, times the scale that today's spending may set, until the user's own prices take over."""
         spec = self._spec
-        price: ca.SX | float = programme.price
-        if spec.spending:
-            price *= self.input(of_programme("scale", programme.name), 1.0)
+        price = programme.price * self.input(of_programme("scale", programme.name), 1.0)
         own = spec.own_prices.get(programme.name)
         if own is None or (own == programme.price).all():
             return price

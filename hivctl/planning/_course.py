@@ -9,7 +9,7 @@ import numpy as np
 NONE = 1e-4
 # A level within this share of today's is no change, and one under this share of it is a closure.
 _UNCHANGED = 0.05
-# A path turns when it has come back by this share of its greatest level.
+# A path turns when it has come back by this share of today's level, or of a new programme's greatest.
 _TURN = 0.1
 
 
@@ -35,27 +35,28 @@ def course(levels: np.ndarray, today: float, years: range, decision: range) -> C
         verdict = "start" if years[begins] <= decision[-1] else "start later"
         return Course(verdict, ", then ".join([f"starts in {years[begins]}", *phrases]), closes)
     path = ", then ".join(phrases) or "stays near today's level"
-    sides = np.sign(levels - today) * (np.abs(levels / today - 1) > _UNCHANGED)
-    moved = np.flatnonzero(sides)
-    if not moved.size or years[moved[0]] > decision[-1]:
-        return Course("keep", path, closes)
-    rises = sides[moved[0]] > 0
-    if (sides == -sides[moved[0]]).any():
+    sides = np.sign(levels - today) * (np.abs(levels - today) > _TURN * today)
+    if not sides[: decision.stop - years.start].any():
+        change = levels[decision.start - years.start : decision.stop - years.start].mean() / today - 1
+        return Course("keep" if abs(change) <= _UNCHANGED else "expand" if change > 0 else "reduce", path, closes)
+    first = sides[np.flatnonzero(sides)[0]]
+    rises = first > 0
+    if (sides == -first).any():
         return Course("expand, then reduce" if rises else "reduce, then expand", path, closes)
     return Course("expand" if rises else "reduce" if runs[-1] else "stop", path, closes)
 
 
 def _phrases(levels: np.ndarray, first: float, years: range, size: float) -> Iterator[str]:
     """One for each rise or fall."""
-    turn = _TURN * max(levels.max(), first)
+    turn = _TURN * size
     start = 0
     while (moved := np.flatnonzero(np.abs(levels[start:] - first) > turn)).size:
         start += int(moved[0])
         side = np.sign(levels[start] - first)
         ahead = side * levels[start:]
-        turns = np.flatnonzero(np.maximum.accumulate(ahead) - ahead > turn)
+        turns = np.flatnonzero(np.maximum.accumulate(ahead) - ahead > np.maximum(turn, _TURN * levels[start:]))
         ahead = ahead[: turns[0] if turns.size else None]
-        end = start + int((ahead >= ahead.max() - turn / 4).argmax())
+        end = start + int((ahead >= ahead.max() - _UNCHANGED * (ahead.max() - side * first)).argmax())
         if side < 0 and (gone := levels[start : start + len(ahead)] <= _UNCHANGED * size).any():
             yield f"closes in {years[start + int(gone.argmax())]}"
         else:

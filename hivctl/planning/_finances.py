@@ -12,6 +12,7 @@ import pandas as pd
 
 from hivctl.base import InputError, dollars
 from hivctl.planning._accounts import Earmark, unusable
+from hivctl.planning._local import is_repriced
 from hivctl.planning._mechanisms import Support
 from hivctl.planning._programme import Programme
 from hivctl.planning._settings import decision_years, is_share
@@ -24,6 +25,8 @@ SPENDING_COLUMNS = ["line", "funder", "usd", "programmes", "matched_as"]
 _ROUNDING = 5e-4
 # Support leaves the programmes at least this share of what they cost in the status quo.
 _LEAST_LEFT = 0.01
+# Default prices are lowered to fit a country's total by no more than this.
+_LEAST_SCALE = 0.1
 # A price from a table of spending that is over this many times the usual one, or under its inverse, is queried.
 _SURPRISING = 5.0
 
@@ -44,12 +47,13 @@ class Envelope:
 class Today:
     """Where today's dollars go. `cost` is each programme's at its unit cost, and `reported` the country's own total.
 
-    `prices` are the unit costs that a table of spending sets, and `matching` says how each of its lines was read.
+    `prices` are the unit costs that today's spending sets, on this `basis`. `matching` says how its table was read.
     `support` has every line that has no effect, with its dollars a year as its volume today.
     """
 
     def __init__(self, spec: Specification, cost: Mapping[str, float], reported: float | None) -> None:
         self.prices: dict[str, float] = {}
+        self.basis = "your spending over today's volume"
         self.notes: list[str] = []
         self.matching = pd.DataFrame(columns=SPENDING_COLUMNS)
         rows = {each.programme.name: each for each in spec.support}
@@ -59,11 +63,13 @@ class Today:
             spent |= self._read(spec, cost, support)
         else:
             whole = spec.spending.total if spec.spending else reported
+            if whole:
+                spent |= self._fitted_into(whole - sum(support.values()), spec, cost)
             rest = (whole or 0) - sum(spent.values()) - sum(support.values())
-            support[NOT_ITEMISED] = support.get(NOT_ITEMISED, 0.0) + max(rest, 0.0)
+            support[NOT_ITEMISED] = support.get(NOT_ITEMISED, 0.0) + (rest if rest >= 1 else 0.0)
             if spec.spending:
                 self.matching = _matching(spec.spending.shared({}).assign(match="a funder's total, with no lines"))
-            if spec.spending and rest < 0:
+            if spec.spending and rest < -_ROUNDING * spec.spending.total:
                 self.notes.append(
                     f"The programmes cost {dollars(-rest)} a year more than all of {spec.spending.name}. "
                     "Give their own lines in it, or lower their unit costs."
@@ -73,6 +79,21 @@ class Today:
             _in_dollars(name, usd, rows.get(name)) for name, usd in support.items() if usd or name != NOT_ITEMISED
         ]
         self.total = float(sum(spent.values()) + sum(support.values()))
+
+    def _fitted_into(self, room: float, spec: Specification, cost: Mapping[str, float]) -> dict[str, float]:
+        """Prices that were only scaled by income give way to the country's total. Returns their programmes' dollars."""
+        assumed = [each for each in spec.programmes if is_repriced(each) and not each.action.is_art]
+        excess = sum(cost.values()) - room
+        if excess <= 0 or not (flexible := sum(cost[each.name] for each in assumed)):
+            return {}
+        scale = max(1 - excess / flexible, _LEAST_SCALE)
+        self.prices = {each.name: scale * each.price for each in assumed if each.price}
+        self.basis = "lowered to fit today's total"
+        self.notes.append(
+            f"At default prices the programmes would cost {dollars(excess)} a year more than all of today's spending, "
+            f"so the prices of all but ART are cut to {scale:.0%}. Give spending, or your own prices and volumes."
+        )
+        return {each.name: scale * cost[each.name] for each in assumed}
 
     def _read(self, spec: Specification, cost: Mapping[str, float], support: dict[str, float]) -> dict[str, float]:
         """Set prices and `support` from the table, and return each programme's dollars in it."""

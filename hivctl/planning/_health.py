@@ -38,7 +38,8 @@ def burden(
     def aged(ages: str) -> People:
         return People(model, {"age": ages}, equations.fitted_params, free)
 
-    infections, deaths = adults["new_infections"], adults["aids_deaths"]
+    infections = adults["new_infections"]
+    deaths = adults["aids_deaths"]
     if children_with_hiv(model):
         infections += aged(CHILDREN)["new_infections"]
         deaths += aged(CHILDREN)["aids_deaths"]
@@ -72,7 +73,8 @@ def _disability(model: Model) -> ca.SX:
 
 def _other_deaths_prevented(equations: Equations, free: Collection[str]) -> Iterator[tuple[str, ca.SX]]:
     """For each exit that is no AIDS death and that a programme changes: its source, and how many fewer take it."""
-    fitted, model = equations.fitted, equations.model
+    fitted = equations.fitted
+    model = equations.model
     kinds = flow_kinds(fitted, equations.fitted_params)
     exits = [k for k, flow in enumerate(fitted.flows) if flow.target is None and kinds[k] != "hiv_death"]
     rates = ca.vertcat(ca.SX(0, 1), *(fitted.flows[k].rate for k in exits))
@@ -80,7 +82,8 @@ def _other_deaths_prevented(equations: Equations, free: Collection[str]) -> Iter
     changed = ca.vertcat(ca.SX(0, 1), *(model[name] for name in equations.renamed))
     as_today = ca.vertcat(ca.SX(0, 1), *(model[name] for name in equations.renamed.values()))
     for k, rate in zip(exits, ca.vertsplit(rates), strict=True):
-        before, after = fitted.flows[k], model.flows[k]
+        before = fitted.flows[k]
+        after = model.flows[k]
         if equations.renamed and ca.depends_on(rate, changed):
             yield str(before.source), ca.substitute(rate, changed, as_today) - after.rate
         elif not ca.is_equal(before.rate, after.rate):

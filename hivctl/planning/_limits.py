@@ -72,7 +72,8 @@ class Limits:
         upper = np.fmin(upper, seen.levels_serving(self._ceilings))
         upper = np.where(self._early, np.minimum(upper, self.today), upper)
         floors = np.nan_to_num(np.where(self._early, 0, np.minimum(seen.levels_serving(self.floors), self.highest)))
-        least, upper = np.maximum(least, floors), np.maximum(upper, floors)
+        least = np.maximum(least, floors)
+        upper = np.maximum(upper, floors)
         if goal is not None:
             left_out = list(goal.left_out)
             least[:, left_out] = upper[:, left_out] = self.today[:, left_out]
@@ -120,7 +121,8 @@ class Limits:
         self, usd: np.ndarray, members: list[int], seen: Ledger, least: np.ndarray, upper: np.ndarray
     ) -> np.ndarray:
         """`least`, raised until the members spend these dollars in the proportions seen, or can use no more."""
-        low, high = seen.cost_at(least)[:, members], seen.cost_at(upper)[:, members]
+        low = seen.cost_at(least)[:, members]
+        high = seen.cost_at(upper)[:, members]
         has_all = self.art[members] & (seen.schedule[:, members] >= 1)
         high = np.where(has_all, seen.usd[:, members], high)
         weights = seen.usd[:, members] + 1e-6 * self._usual.usd[:, members] + 1e-12 * high + 1e-30
@@ -130,7 +132,8 @@ class Limits:
             enough = (
                 np.minimum(np.maximum(np.exp(middle) * weights, low), high).sum(axis=1, keepdims=True) >= usd[:, None]
             )
-            below, above = np.where(enough, below, middle), np.where(enough, middle, above)
+            below = np.where(enough, below, middle)
+            above = np.where(enough, middle, above)
         spent = np.zeros(least.shape)
         spent[:, members] = np.minimum(np.maximum(np.exp(above) * weights, low), high)
         levels = np.where(spent[:, members] >= high, upper[:, members], seen.levels_costing(spent)[:, members])
@@ -312,8 +315,10 @@ class Parameterisation:
 
     def _closing(self, level: np.ndarray, index: int, pace: Pace) -> list[Row]:
         """A programme falls only so much faster than the money does. One whose floor falls may follow that."""
-        closing, kept = self._spec.settings.closing, pace.kept
-        lower, upper = self._bounds.lower[:, index], self._bounds.upper[:, index]
+        closing = self._spec.settings.closing
+        kept = pace.kept
+        lower = self._bounds.lower[:, index]
+        upper = self._bounds.upper[:, index]
         rows = []
         for k, year in enumerate(self.knots):
             in_cycle = k == 0 or self.knots[k - 1] < CYCLE
@@ -341,7 +346,8 @@ class Parameterisation:
         """Whatever a new programme gains, it keeps for a funding cycle. So nothing starts in order to stop."""
         if self._limits.today[0, index] or self._bounds.lower[:, index].any():
             return []
-        by_year, given = self.basis @ level, self.offset[:, index]
+        by_year = self.basis @ level
+        given = self.offset[:, index]
         rows = []
         for k, year in enumerate(self.knots):
             earlier = self.knots[k - 1] if year - 1 in self._free else year - 1

@@ -123,7 +123,8 @@ class Margins:
         years = self._decision & ~self._solution.constrained
         if not (years.any() and self._solution.gain_per_dollar):
             return []
-        lower, upper = self._bounds.lower, self._bounds.upper
+        lower = self._bounds.lower
+        upper = self._bounds.upper
         moves = {}
         for index in self._free:
             for side, target in ((-1, lower), (1, upper)):

@@ -380,7 +380,8 @@ class Protection(Mechanism):
     @staticmethod
     def _left(products: Sequence[tuple[Mechanism, ca.SX]], levels: Sequence[ca.SX | float]) -> ca.SX:
         """One product with aim k, at coverage c, covers a share k c / (1 + (k - 1) c) of the risk."""
-        removed, spread = ca.SX(0), ca.SX(1)
+        removed = ca.SX(0)
+        spread = ca.SX(1)
         for (mechanism, effect), level in zip(products, levels, strict=True):
             aim = mechanism.programme.aim or 1.0
             removed += effect * aim * level

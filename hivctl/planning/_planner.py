@@ -42,21 +42,19 @@ class Setup:
         self.costed = CostedModel(spec, self.baseline)
         draws = self.costed.carried(self.baseline.draws)
         self.project = Projector(self.costed, spec.dates, list(draws))
+        reported = latest_reported(fit.data, "spending")
+        self.reported = reported.value if reported else None
         self.cost: dict[str, float] = {}
         self.samples = choose_samples(spec, draws, self.project, partial(self._priced, spec))
 
-        reported = latest_reported(fit.data, "spending")
-        self.reported = reported.value if reported else None
+    def _priced(self, spec: Specification, draws: pd.DataFrame, status_quo: Run) -> dict[str, float]:
+        """Note each programme's `cost` today, and give the scales that today's spending puts on the prices."""
+        self.cost = dict(zip(spec.names, ledger(spec, status_quo).usd[0], strict=True))
         fitted = np.tile([each.fitted for each in spec.mechanisms], (spec.settings.years, 1))
         if self.reported and not np.array_equal(fitted, spec.today):
             # What was reported dates from before the recent cut.
-            before = ledger(spec, self.project(fitted, self.samples.reported))
-            self.reported -= before.usd[0].sum() - sum(self.cost.values())
-
-    def _priced(self, spec: Specification, status_quo: Run) -> dict[str, float]:
-        """Note each programme's `cost` today, and give the scales that a table of spending puts on the prices."""
-        self.cost = dict(zip(spec.names, ledger(spec, status_quo).usd[0], strict=True))
-        prices = Today(spec, self.cost, None).prices
+            self.reported -= ledger(spec, self.project(fitted, draws)).usd[0].sum() - sum(self.cost.values())
+        prices = Today(spec, self.cost, self.reported).prices
         return {
             key(of_programme("scale", each.name)): prices[each.name] / each.price
             for each in spec.programmes
@@ -111,7 +109,7 @@ class PlanProblem:
         samples = setup.samples
         notes = [*spec.notes, *setup.baseline.calibrate(spec)]
         today = Today(spec, setup.cost, setup.reported)
-        spec.set_prices(today.prices)
+        spec.set_prices(today.prices, today.basis)
         self.finances = finances = Finances(spec, today, ledger(spec, samples.usual).usd)
         for caution in (said := [*today.notes, *finances.cautions()]):
             warn(caution)

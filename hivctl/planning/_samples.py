@@ -47,7 +47,10 @@ class Samples:
 
 
 def choose_samples(
-    spec: Specification, draws: pd.DataFrame, project: Projector, priced: Callable[[Run], dict[str, float]]
+    spec: Specification,
+    draws: pd.DataFrame,
+    project: Projector,
+    priced: Callable[[pd.DataFrame, Run], dict[str, float]],
 ) -> Samples:
     """Divide the draws, of which the last is the best fit. Given the status quo, `priced` sets inputs in them all."""
     today = spec.today
@@ -57,14 +60,16 @@ def choose_samples(
     tuning, reported = halves(usual, project(unlike_today, posterior), posterior.to_numpy())
     shown = _with_ranges(posterior.iloc[reported], np.ones(len(reported)), spec)
     status_quo = usual.of(reported) if shown.equals(posterior.iloc[reported]) else project(today, shown)
-    if inputs := priced(status_quo):
-        draws, shown = draws.assign(**inputs), shown.assign(**inputs)
+    if inputs := priced(shown, status_quo):
+        draws = draws.assign(**inputs)
+        shown = shown.assign(**inputs)
         status_quo = project(today, shown)
     steps = _cost_effectiveness.steps(spec, draws.iloc[tuning], usual.of(tuning), project)
     chosen, mass = representatives(usual.of(tuning), steps[spec.by_name], min(spec.draws, len(tuning)))
     training = draws.iloc[tuning[chosen]]
     if spec.settings.risk == "best_fit":
-        training, mass = draws.iloc[-1:], np.ones(1)
+        training = draws.iloc[-1:]
+        mass = np.ones(1)
     elif spec.settings.risk == "cvar" or getattr(spec.settings.targets, "probability", None):
         # A mean is nearly linear in costs and effects, so in a few draws their ranges would add only noise.
         training = _with_ranges(training, mass, spec)

@@ -70,7 +70,8 @@ def best_plan(search: Search, accounts: Accounts, goal: Goal, guess: np.ndarray 
         optimal = search.solve(goal, cheapest.schedule) if passes(accounts, cheapest) else None
         if optimal is None or not passes(accounts, optimal):
             notes.append("The money cannot meet the targets, so the plan does the most that it can for its objective.")
-            goal, optimal = replace(goal, targets=[]), None
+            goal = replace(goal, targets=[])
+            optimal = None
     optimal = optimal or search.solve(goal, guess)
     say("Finding the best constant plan")
     constant = search.solve(replace(goal, constant=True), optimal.schedule)

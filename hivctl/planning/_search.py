@@ -312,6 +312,8 @@ class Search:
         prices = self._prices(minimum, controls, limits, search)
         if not search.nearest:
             wanted = (prices.by_year > np.multiply(goal.cost_penalty, 1 + 1e-6)) & ~minimum.constrained
+            # Next to a knot whose money is not all wanted, a stretch would be a bump in every programme.
+            wanted &= controls.basis @ ~wanted[controls.knots] == 0
             most = np.where(wanted & controls.interpolated & (not goal.targets), _MOST_STRETCH, 1.0)
             schedule = self._within(goal, schedule, most)
         run = self.runner.reported(schedule, goal.shock)
@@ -399,9 +401,11 @@ class Search:
             pace = solution.goal.pace
             if pace is None or solution.search is None or solution.infeasible:
                 break
-            capped, held = list(pace.capped), list(pace.held)
+            capped = list(pace.capped)
+            held = list(pace.held)
             for index in self._indices(rationing=False):
-                levels, today = solution.schedule[cycle, index], self.today[0, index]
+                levels = solution.schedule[cycle, index]
+                today = self.today[0, index]
                 peak = int(levels.argmax())
                 affordable = levels[peak] * np.prod(pace.kept[cycle][peak + 1 :])
                 surges = levels[peak] > (1 + _SURGE) * today > 0 and levels[peak:].min() < (1 - _SURGE) * affordable

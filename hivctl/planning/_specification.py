@@ -82,11 +82,11 @@ class Specification:
             [np.nan_to_num(self.own_prices.get(each.name, none), nan=each.price) for each in self.programmes]
         )
 
-    def set_prices(self, prices: Mapping[str, float]) -> None:
-        """Take the unit costs that the table of spending implies."""
+    def set_prices(self, prices: Mapping[str, float], basis: str = "from today's spending") -> None:
+        """Take the unit costs that today's spending implies."""
         for mechanism in self.mechanisms:
             if (row := mechanism.programme).name in prices:
-                source = f"Cost: your spending over today's volume. Otherwise: {row.source}"
+                source = f"Cost: {basis}. Otherwise: {row.source}"
                 mechanism.programme = row.amended(unit_cost=float(prices[row.name]), source=source, price_year=None)
 
     @cached_property

@@ -228,7 +228,8 @@ class Planner:
             if name not in allowed:
                 raise unknown("change", name, allowed, "Any other setting needs a new Planner.")
         if not changes and self._unused:
-            problem, self._unused = self._unused, None
+            problem = self._unused
+            self._unused = None
             return problem
         settings = dict(self._settings)
         if changes.keys() & _MONEY[:4]:
