@@ -13,6 +13,8 @@ class MadeUp(CountryFit):
     """A posterior that needs neither sampling nor data."""
 
     follows_data = True
+    conflicts = ()
+    unknown_groups = ""
 
 
 def as_fit(model, spread=0.1, times=1, reported=None):

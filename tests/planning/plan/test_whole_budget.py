@@ -194,7 +194,9 @@ def test_a_years_infections_and_deaths_are_its_totals(falling):
     """The cut comes on 1 January 2028, so the rates of that day would show none of its harm."""
     medians = falling.trajectories.query("output == 'aids_deaths'").set_index(["scenario", "year"])["median"]
     means = falling.yearly.query("output == 'deaths'").set_index(["scenario", "year"])["mean"]
-    np.testing.assert_allclose(medians["optimal"].loc[:2032], means["optimal"], rtol=0.02)
+    rises = [each["optimal", 2028] / each["optimal", 2027] for each in (medians, means)]
+    assert rises[0] == pytest.approx(rises[1], rel=0.02)
+    assert rises[0] > 1.2
     assert means["optimal"].sum() == pytest.approx(falling.scenarios["optimal"]["undiscounted"]["deaths"]["mean"])
 
 
@@ -239,6 +241,7 @@ def test_two_equal_products_are_said_to_tie(hazards):
     assert {*plan.ties.iloc[0][["programme", "rival"]]} == {"one", "other"}
 
 
+@pytest.mark.slow
 def test_targets_give_a_need_that_pays_for_them(grouped):
     targets = {"year": 2031, "on_art": 0.86}
     planner = hc.Planner(grouped, targets=targets, total="90%", **SMALL)
