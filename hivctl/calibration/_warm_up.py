@@ -329,10 +329,11 @@ class EmulatorWarmUp(WarmUp):
         modes = self.mixture
         points = Mixture(modes.weights, modes.centres, _NARROWER * modes.covariances).draw(_FIRST_RUNS, rng)
         density, by_series = self._evaluate(points)
-        solved = np.isfinite(density)
+        residuals = np.concatenate(by_series).T
+        solved = np.isfinite(density) & np.isfinite(residuals).all(axis=1)
         if solved.sum() <= self.size:
             raise SolverError(_NO_SUPPORT)
-        residuals = np.concatenate(by_series).T[solved]
+        residuals = residuals[solved]
         points = points[solved]
         density = density[solved]
         state.archive = points[np.resize(np.argsort(-density, kind="stable"), _CHAINS)]
@@ -410,12 +411,13 @@ class EmulatorWarmUp(WarmUp):
         if len(self.state.weights) > 1:
             moves.append((ModeJump(self.mixture), _JUMP_SHARE))
         walked = Ensemble(len(points), self.size, density, moves).walk(points, steps, thin, rng)
-        self._add_runs(*map(np.concatenate, zip(*solved, strict=True)))
+        if solved:
+            self._add_runs(*map(np.concatenate, zip(*solved, strict=True)))
         return walked
 
     def _add_runs(self, points: np.ndarray, density: np.ndarray, residuals: np.ndarray) -> None:
         state = self.state
-        usable = density > np.max(density) - _IRRELEVANT * self.size
+        usable = (density > density.max() - _IRRELEVANT * self.size) & np.isfinite(residuals).all(axis=1)
         points = points[usable]
         density = density[usable]
         targets = state.network.targets(density - self.posterior.space.log_prior_at(points), residuals[usable])

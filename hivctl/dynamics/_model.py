@@ -108,6 +108,7 @@ class CompartmentalModel:
         self.flows: list[Flow] = []
         self.outputs: dict[str, ca.SX] = {}
         self.roles = BaseRoles()
+        self._labelled: tuple[list[Compartment], dict[str, dict[str, list[str]]]] = [], {}
         self._meanings: dict[str, tuple[str, str]] = {}
 
     def __repr__(self) -> str:
@@ -141,7 +142,19 @@ class CompartmentalModel:
     @property
     def dimensions(self) -> dict[str, list[str]]:
         """The strata of each dimension by which compartments are labelled."""
-        return _dimensions(self)
+        return {dimension: list(strata) for dimension, strata in self._members_by_label.items()}
+
+    @property
+    def _members_by_label(self) -> dict[str, dict[str, list[str]]]:
+        """The compartments in each stratum of each dimension. It is worked out again once any of them has changed."""
+        compartments = list(self.compartments.values())
+        if self._labelled[0] != compartments:
+            found: dict[str, dict[str, list[str]]] = {}
+            for name, compartment in self.compartments.items():
+                for dimension, stratum in compartment.labels.items():
+                    found.setdefault(dimension, {}).setdefault(stratum, []).append(name)
+            self._labelled = compartments, found
+        return self._labelled[1]
 
     def parameter(
         self,
@@ -448,20 +461,11 @@ def select(model: CompartmentalModel, names: Iterable[Any], labels: Mapping[str,
             continue
         if dimension == "role":
             members = {name for role in values for name in _with_role(model, role)}
-            chosen = [name for name in chosen if name in members]
         else:
             strata = {stratum for value in values for stratum in _strata_within(model, dimension, value)}
-            chosen = [name for name in chosen if model.compartments[name].labels.get(dimension) in strata]
+            members = {name for stratum in strata for name in model._members_by_label[dimension][stratum]}
+        chosen = [name for name in chosen if name in members]
     return chosen
-
-
-def _dimensions(model: CompartmentalModel) -> dict[str, list[str]]:
-    """The strata of each dimension, in the order in which they were made."""
-    found: dict[str, dict[str, None]] = {}
-    for compartment in model.compartments.values():
-        for dimension, stratum in compartment.labels.items():
-            found.setdefault(dimension, {})[stratum] = None
-    return {dimension: list(strata) for dimension, strata in found.items()}
 
 
 def counterpart(model: CompartmentalModel, name: str, base: str, without: Sequence[str] = ()) -> str:
@@ -523,8 +527,7 @@ def _with_role(model: CompartmentalModel, role: str) -> Sequence[str]:
 
 def _strata_within(model: CompartmentalModel, dimension: str, value: str) -> list[str]:
     """The stratum itself, or the bands that together make up a range such as "15-49"."""
-    labelled = (compartment.labels for compartment in model.compartments.values())
-    strata = list(dict.fromkeys([labels[dimension] for labels in labelled if dimension in labels]))
+    strata = list(model._members_by_label.get(dimension, ()))
     if not strata:
         raise unknown("label", dimension, model.dimensions, "Add one with model.stratify.")
     if value in strata:

@@ -4,10 +4,8 @@ exp, log, powers and rounding are written in vector arithmetic, with the C libra
 """
 
 import math
-from collections import ChainMap
 from collections.abc import Callable, Sequence
 from functools import partial
-from typing import Any
 
 from hivctl.kernel._graph import Graph, Node, UnsupportedError
 from hivctl.kernel._ir import Value, Writer
@@ -162,14 +160,16 @@ def evaluate(
 ) -> None:
     """Emit the nodes that `results` need, reading the `given` ones, and call then(position, value) on each."""
     values: dict[int, Value] = {}
+    known = set(given)
 
     def read(index: int) -> Value:
         # Reading a given node again costs less than the register that would hold it.
         return given[index]() if index in given else values[index]
 
     for position, result in enumerate(results):
-        for index in graph.needed([result], ChainMap[int, Any](values, given)):
-            if index not in values and index not in given:
+        for index in graph.needed([result], known):
+            if index not in known:
+                known.add(index)
                 values[index] = _apply(w, graph.nodes[index], read)
         then(position, read(result))
         w.split_block()
