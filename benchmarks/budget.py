@@ -11,7 +11,7 @@ import casadi as ca
 import pandas as pd
 
 import hivctl as hc
-from hivctl.dynamics import derived_outputs
+from hivctl.epi import derived_outputs
 
 # Spending is in millions of dollars a year, on top of today's.
 YEARS = 20

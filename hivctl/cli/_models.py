@@ -11,7 +11,7 @@ from hivctl.cli._console import print_json
 from hivctl.cli._options import MODEL_HELP, Json
 
 if TYPE_CHECKING:
-    from hivctl.dynamics import Model
+    from hivctl.epi import Model
 
 
 Where = Annotated[

@@ -13,7 +13,7 @@ from hivctl.cli._options import Force, Json, ModelName, Out, Set, parse_settings
 if TYPE_CHECKING:
     import pandas as pd
 
-    from hivctl.dynamics import Model
+    from hivctl.epi import Model
 
 _USUAL_LENGTH = 50
 _MOST_TIMES = 11

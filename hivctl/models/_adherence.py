@@ -1,6 +1,6 @@
 """Tireito, Lawi and Okaka (2018): adherence to ART. Only the untreated transmit."""
 
-from hivctl.dynamics import Model
+from hivctl.epi import Model
 from hivctl.models._kinds import INFLOW, RATE, SHARE
 
 

@@ -1,6 +1,6 @@
 """Ages 15-49 as one block: two risk groups, each with the whole cascade of care."""
 
-from hivctl.dynamics import Model
+from hivctl.epi import Model
 from hivctl.models._kinds import INFLOW, RATE, RATIO, SHARE
 
 

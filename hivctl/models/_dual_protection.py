@@ -1,6 +1,6 @@
 """Oriedo, Lawi and Bonyo (2023). The paper prints no values; most follow from its table of elasticities."""
 
-from hivctl.dynamics import Model
+from hivctl.epi import Model
 from hivctl.models._kinds import INFLOW, RATE, SHARE
 
 

@@ -3,7 +3,7 @@
 import casadi as ca
 
 from hivctl.base import unknown
-from hivctl.dynamics import Model
+from hivctl.epi import Model
 from hivctl.models._kinds import INFLOW, MASS_ACTION, RATE, RATIO, SHARE
 
 

@@ -1,7 +1,7 @@
 """Afassinou, chapters 3 and 4: awareness and efficacy of PrEP."""
 
 from hivctl.base import unknown
-from hivctl.dynamics import Model
+from hivctl.epi import Model
 from hivctl.models._kinds import INFLOW, RATE, SHARE
 from hivctl.models._sia import THESIS
 

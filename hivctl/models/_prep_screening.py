@@ -1,6 +1,6 @@
 """Odebiyi and others (2024): PrEP with drop-off, screening and treatment."""
 
-from hivctl.dynamics import Model
+from hivctl.epi import Model
 from hivctl.models._kinds import INFLOW, MASS_ACTION, RATE, RATIO, SHARE
 
 

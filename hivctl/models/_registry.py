@@ -9,7 +9,7 @@ from contextlib import redirect_stdout
 from pathlib import Path
 
 from hivctl.base import InputError, unknown
-from hivctl.dynamics import Model
+from hivctl.epi import Model
 from hivctl.models._adherence import adherence
 from hivctl.models._cascade import cascade
 from hivctl.models._dual_protection import dual_protection

@@ -1,6 +1,6 @@
 """Afassinou, chapter 2: the basic model, with constant recruitment or with births."""
 
-from hivctl.dynamics import Model
+from hivctl.epi import Model
 from hivctl.models._kinds import INFLOW, RATE, SHARE
 
 THESIS = "Afassinou, Mathematical analysis of pre-exposure prophylaxis on HIV infection (MSc thesis, UKZN)"

@@ -26,7 +26,8 @@ from hivctl.base import (
     write_files,
 )
 from hivctl.country import CountryFit, fit_country
-from hivctl.dynamics import Model, encode_model
+from hivctl.dynamics import encode_model
+from hivctl.epi import Model
 from hivctl.readers import CountryData
 from hivctl.study._folders import Stored, store, write_with_report
 from hivctl.study._legacy import data_as_stored
