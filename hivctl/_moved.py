@@ -13,6 +13,7 @@ MOVED = {
     "hivctl.analysis._symbolic": "hivctl.analysis",
     "hivctl.control.solution": "hivctl.control",
     "hivctl.control.solution._conditions": "hivctl.control._conditions",
+    "hivctl.datasets": "hivctl.readers",
     "hivctl.planning.country": "hivctl.country",
 }
 # Names that a package once exported, and their new home.

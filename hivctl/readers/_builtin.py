@@ -1,13 +1,13 @@
 """The data that come with the package: six countries, default unit costs, and each country's region and income."""
 
+import csv
 import tomllib
 from dataclasses import dataclass
+from functools import cache
+from pathlib import Path
 from typing import Any
 
 import pandas as pd
-
-from hivctl.readers._labels import labelled_rows
-from hivctl.readers._packed import packed_lines, packed_text
 
 _CREDITS = {
     "hiv.csv": "built in: The World Bank, World Development Indicators ({code}), from UNAIDS estimates",
@@ -21,6 +21,25 @@ class UnitCost:
 
     usd: float
     source: str
+
+
+@cache
+def packed_text(file: str) -> str:
+    """A file of the repository's data folder, from the wheel or from a checkout."""
+    packed = Path(__file__).parent / "builtin"
+    folder = packed if packed.is_dir() else Path(__file__).parents[2] / "data"
+    return (folder / file).read_text(encoding="utf-8")
+
+
+@cache
+def packed_lines(file: str) -> list[dict[str, str]]:
+    """The lines of a packed CSV file, by heading."""
+    return list(csv.DictReader(packed_text(file).splitlines()))
+
+
+def builtin_countries() -> dict[str, str]:
+    """The names of the built-in countries, by ISO code."""
+    return {line["iso3"]: line["country"] for line in packed_lines("hiv.csv")}
 
 
 def unit_costs(iso3: str | None = None) -> dict[str, UnitCost]:
@@ -57,7 +76,7 @@ def builtin_rows(iso3: str) -> pd.DataFrame:
             }
             years = [year for year in line if year.isdigit() and line[year]]
             rows += [shared | {"year": float(year), "value": float(line[year])} for year in years]
-    return labelled_rows(pd.DataFrame(rows))
+    return pd.DataFrame(rows)
 
 
 def builtin_strata(iso3: str) -> pd.DataFrame:
@@ -69,7 +88,7 @@ def builtin_strata(iso3: str) -> pd.DataFrame:
             year, value = point.split("=")
             censored = value[0] if value[0] in "<>" else ""
             rows.append(shared | {"year": float(year), "value": float(value.lstrip("<>")), "censored": censored})
-    return labelled_rows(pd.DataFrame(rows))
+    return pd.DataFrame(rows)
 
 
 def _lines_of(file: str, iso3: str) -> list[dict[str, str]]:

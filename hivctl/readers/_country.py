@@ -11,8 +11,7 @@ from numpy.typing import ArrayLike, NDArray
 from hivctl.base import Format, plain, reading
 from hivctl.epi import ALL, INDICATORS, Quantity
 from hivctl.readers._demography import Demography, un_demography
-from hivctl.readers._rows import DESIGN_EFFECT
-from hivctl.readers._select import cannot_use
+from hivctl.readers._rows import DESIGN_EFFECT, cannot_use
 
 LABELLED_TYPES = {
     "measure": str,

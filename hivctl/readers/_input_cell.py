@@ -7,7 +7,7 @@ from typing import Literal, NamedTuple
 
 from hivctl.base import InputError, warn
 from hivctl.readers._cells import EMPTY, Figure, decimal_marks, parse_figure, parse_year, tidy
-from hivctl.readers._meaning import describe, plain_words
+from hivctl.readers._headings import describe, plain_words
 from hivctl.readers._places import fold
 from hivctl.readers._workbook import NOT_CALCULATED
 

@@ -11,9 +11,9 @@ from typing import NamedTuple
 
 from hivctl.base import InputError, unknown, warn
 from hivctl.readers._cells import decimal_marks, is_figure, parse_figure, split_year, tidy
+from hivctl.readers._files import Sheet, content_sheets, read_bytes
 from hivctl.readers._input_cell import DOLLARS, Cell, Unit, bare_number, split_unit
 from hivctl.readers._places import fold
-from hivctl.readers._sheets import Sheet, content_sheets, read_bytes
 
 # A heading this like a known one is taken for a slip.
 _NEARLY = 0.8

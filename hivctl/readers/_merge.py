@@ -1,20 +1,27 @@
-"""Merging sources into what is known of a country or a region. A better source's series replace their like."""
+"""Merging layers of figures into what is known of a place: a better source's series replace their like."""
 
+import math
 from dataclasses import dataclass, field
+from decimal import Decimal
 from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
+from numpy.typing import NDArray
 
-from hivctl.epi import PRIME_AGES, SEXES, indicator_names, is_adult
+from hivctl.epi import PRIME_AGES, SEXES, age_distance, indicator_names, is_adult
 from hivctl.readers._country import LABELLED_TYPES, CountryData, with_headlines
-from hivctl.readers._demography import Demography, un_demography
-from hivctl.readers._meaning import mentioned_measure
+from hivctl.readers._demography import (
+    Demography,
+    demography_notes,
+    find_demography,
+    has_bands,
+    population_rows,
+    un_demography,
+)
+from hivctl.readers._headings import mentioned_measure
 from hivctl.readers._places import Place
-from hivctl.readers._population import demography_notes, find_demography, has_bands, population_rows
-from hivctl.readers._rows import DESIGN_EFFECT, INTERVAL_ERRORS, age_note, is_demographic
-from hivctl.readers._select import holdings
-from hivctl.readers._series import Choice, choose, surveys
+from hivctl.readers._rows import COUNTS, DESIGN_EFFECT, INTERVAL_ERRORS, UNITS, age_note, is_demographic, series_names
 
 _LABELS = ["measure", "sex", "ages", "group"]
 # Successive rounds of estimates commonly differ by up to this factor (assumed).
@@ -24,6 +31,11 @@ _PLAN_YEARS = 20
 # A series that is this many times the published one is more likely in another unit than a new finding.
 _SUSPECT_RATIO = 5.0
 _SUSPECT_POPULATION = 1.3
+
+# The World Bank prints UNAIDS's "<0.1" as 0.1. Its series are known by their code or their name.
+_WORLD_BANK_PREVALENCE = r"sh\.dyn\.aids\.zs|sh\.hiv\.1524\.|prevalence of hiv, (?:total|female|male) \(%"
+_WORLD_BANK_FLOOR = 0.1
+_UNROUNDED_DIGITS = 5
 
 
 @dataclass
@@ -52,6 +64,19 @@ class Layers:
         return any(rows["measure"].isin(telling).any() for rows in self.own + self.with_strata)
 
 
+@dataclass
+class Choice:
+    """The figures taken for one indicator, where they came from, and what a reader should know of them.
+
+    `notes` concern these very figures. `doubts` are about their source's unit or ages, whichever model is fitted.
+    """
+
+    table: pd.DataFrame
+    source: str
+    notes: list[str] = field(default_factory=list)
+    doubts: list[str] = field(default_factory=list)
+
+
 class Slot(NamedTuple):
     """The series that stand in for each other, so that a better source's replaces a lesser one's."""
 
@@ -67,7 +92,7 @@ def merge(layers: Layers) -> CountryData | None:
     place = layers.place
     counted = layers.own if un_demography(place.iso3) else layers.own + layers.published
     demography = find_demography(place.iso3, place.parent, counted)
-    chosen = _headlines(layers.own + layers.published + _population_behind(layers, demography))
+    chosen = _headlines(layers.own + layers.published + _fallback_population(layers, demography))
     if "population" not in chosen:
         return None
     people = chosen["population"].table.sort_values("year")
@@ -124,7 +149,7 @@ def _one_layer(rows: pd.DataFrame) -> tuple[pd.DataFrame, list[tuple[tuple, str]
     notes = []
     for label, series in rows.groupby([*_LABELS, "survey"], sort=False):
         surveyed = label[-1]
-        choice = surveys(series) if surveyed else choose(series)
+        choice = _surveys(series) if surveyed else _choose(series)
         tables.append(choice.table)
         notes += [(label, note) for note in choice.notes]
     if not tables:
@@ -176,7 +201,7 @@ def _size_note(preferred: pd.DataFrame, dropped: pd.DataFrame, ratio: float) -> 
     )
 
 
-def _population_behind(layers: Layers, demography: Demography | None) -> list[pd.DataFrame]:
+def _fallback_population(layers: Layers, demography: Demography | None) -> list[pd.DataFrame]:
     """The last resort for the population aged 15-49, or else what the user's own is compared with."""
 
     def gives_it(group: list[pd.DataFrame]) -> bool:
@@ -201,19 +226,19 @@ def _headlines(layers: list[pd.DataFrame]) -> dict[str, Choice]:
     for indicator in indicator_names(lambda one: one.headline):
         offers = [rows[(rows["indicator"] == indicator) & ~rows["survey"]] for rows in layers]
         if offers := [rows for rows in offers if len(rows)]:
-            chosen[indicator] = _population(offers) if indicator == "population" else choose(offers[0])
+            chosen[indicator] = _population(offers) if indicator == "population" else _choose(offers[0])
             if len(offers) > 1:
                 chosen[indicator].doubts.append(_implausible(indicator, chosen[indicator], offers[-1]))
     for rows in layers:
         surveyed = rows[(rows["indicator"] == "prevalence") & rows["survey"]]
         if len(surveyed) and "surveys" not in chosen:
-            chosen["surveys"] = surveys(surveyed)
+            chosen["surveys"] = _surveys(surveyed)
     return chosen
 
 
 def _population(offers: list[pd.DataFrame]) -> Choice:
     """Every count and cost scales with this, so the right ages matter more than whose series it is."""
-    choices = [choose(rows) for rows in offers]
+    choices = [_choose(rows) for rows in offers]
     first = choices[0]
     ages = first.table["ages"].iloc[-1]
     right = next((choice for choice in choices[1:] if choice.table["ages"].iloc[-1] == PRIME_AGES), None)
@@ -231,7 +256,7 @@ def _population(offers: list[pd.DataFrame]) -> Choice:
 
 
 def _implausible(indicator: str, choice: Choice, published: pd.DataFrame) -> str:
-    shared = choice.table.merge(choose(published).table.query("value > 0"), on="year")
+    shared = choice.table.merge(_choose(published).table.query("value > 0"), on="year")
     ratio = (shared["value_x"] / shared["value_y"]).median()
     most = _SUSPECT_POPULATION if indicator == "population" else _SUSPECT_RATIO
     if shared.empty or 1 / most < ratio < most:
@@ -253,7 +278,7 @@ def _replaced(layers: Layers, labelled: pd.DataFrame) -> list[str]:
     for measure, unused in rows.groupby(about):
         if measure in sources and measure not in used:
             notes.append(
-                f"{holdings(unused)} in {unused['source'].iloc[0]} cannot serve as this model's {measure}, so the "
+                f"{series_names(unused)} in {unused['source'].iloc[0]} cannot serve as this model's {measure}, so the "
                 f"published series is fitted in its place ({sources[str(measure)]}). See how the file is read with "
                 "hivctl data."
             )
@@ -271,3 +296,113 @@ def _trend_note(known: pd.Series, observed: pd.Series) -> str:
     if not gaps:
         return ""
     return f"There is no population estimate or projection {' or '.join(gaps)}, so its trend is extended."
+
+
+def _choose(rows: pd.DataFrame) -> Choice:
+    """The best of the series in `rows`, all of one measure, with any earlier years that the others have."""
+    groups = [group for _, group in rows.groupby(["source", "series", "ages"], sort=False)]
+    groups.reverse()  # A tie goes to the file that was given last.
+    best, *others = sorted(groups, key=_rank)
+    choice = Choice(_in_model_units(best), _origin(best), _notes(best))
+    for other in others:
+        same_ages = other["ages"].iloc[0] == best["ages"].iloc[0]
+        # A file may add an earlier round of estimates on purpose, for the years that the latest lacks.
+        earlier_round = other["source"].iloc[0] == best["source"].iloc[0] and other["year"].max() < best["year"].max()
+        if same_ages and not earlier_round and _disagree(_in_model_units(other), choice.table):
+            choice.notes.append(
+                f"Two {best['measure'].iloc[0]} series disagree. Where they overlap, {_origin(best)} "
+                f"is used, and not {_origin(other)}."
+            )
+        earlier = other[other["year"] < choice.table["year"].min()]
+        # Counts of different ages are far apart, and joining them would make a step that never happened.
+        if len(earlier) and (same_ages or best["measure"].iloc[0] not in COUNTS):
+            choice.table = pd.concat([_in_model_units(other).loc[earlier.index], choice.table])
+            choice.source += f"; {_years(earlier)} from {_origin(other)}"
+            choice.notes += _notes(earlier)
+    return choice
+
+
+def _surveys(rows: pd.DataFrame) -> Choice:
+    """Every survey in `rows`, once each."""
+    groups = [group for _, group in rows.groupby(["source", "measure", "sex", "ages", "group"], sort=False)]
+    table = pd.concat(map(_in_model_units, groups)).drop_duplicates(
+        ["measure", "sex", "ages", "group", "year", "value"]
+    )
+    return Choice(table, ", ".join(rows["source"].unique()), list(rows["note"].unique()))
+
+
+def _in_model_units(series: pd.DataFrame) -> pd.DataFrame:
+    """One series as proportions, rates per person-year, people or dollars, with its `resolution`."""
+    scale = series["unit"].map(UNITS).to_numpy(float)
+    values = series["value"].to_numpy()
+    exact = (series["censored"] == "").to_numpy()
+    steps = np.zeros(len(series))
+    steps[exact] = rounding_steps(values[exact], count=series["measure"].iloc[0] in COUNTS)
+    numbers = {
+        "value": values,
+        "lower": np.where(series["lower_censored"] == "", series["lower"], np.nan),
+        "upper": np.where(series["upper_censored"] == "", series["upper"], np.nan),
+        "resolution": steps,
+    }
+    scaled = {name: [float(f"{x:.14g}") for x in column * scale] for name, column in numbers.items()}
+    censored = series["censored"].mask(_at_floor(series), "<")
+    return series.assign(**scaled, censored=censored)
+
+
+def rounding_steps(values: NDArray[np.float64], *, count: bool) -> list[float]:
+    """The step to which each value of a series was rounded, or 0 if it was not.
+
+    Trailing zeros are often dropped, so a value is judged with the others of its order of magnitude.
+    """
+    numbers = [Decimal(f"{value:.12g}").normalize() for value in values]
+    finest: dict[int, int] = {}
+    for number in filter(None, numbers):
+        last_digit = int(number.as_tuple().exponent)
+        finest[number.adjusted()] = min(last_digit, finest.get(number.adjusted(), last_digit))
+    steps = {}
+    for order, place in finest.items():
+        if order - place + 1 >= _UNROUNDED_DIGITS:
+            steps[order] = 0.0
+        elif count:
+            steps[order] = 10.0 ** min(place, max(order - 1, 0))
+        elif place >= 0 or place == order:
+            steps[order] = 10.0 ** min(place, 0, finest.get(order - 1, finest.get(order + 1, 0)))
+        else:
+            steps[order] = 10.0**place
+    for_zero = steps[min(steps)] if steps else 0.0
+    return [steps[number.adjusted()] if number else min(for_zero, 1.0) for number in numbers]
+
+
+def _rank(series: pd.DataFrame) -> tuple[float, float, bool]:
+    """Nearest the model's ages first, then the most recent, then one with bounds."""
+    return age_distance(series["ages"].iloc[0]), -series["year"].max(), bool(series["lower"].isna().all())
+
+
+def _disagree(one: pd.DataFrame, other: pd.DataFrame) -> bool:
+    known = dict(zip(other["year"], other["value"], strict=True))
+    pairs = zip(one["year"], one["value"], strict=True)
+    return any(year in known and not math.isclose(value, known[year]) for year, value in pairs)
+
+
+def _at_floor(series: pd.DataFrame) -> pd.Series:
+    at_floor = (series["value"] == _WORLD_BANK_FLOOR) & (series["censored"] == "")
+    return at_floor & series["series"].str.contains(_WORLD_BANK_PREVALENCE)
+
+
+def _notes(series: pd.DataFrame) -> list[str]:
+    notes = [series["note"].iloc[0]]
+    if _at_floor(series).any():
+        notes.append("The World Bank prints a prevalence below 0.1% as 0.1, so 0.1 is read as an upper limit.")
+    return notes
+
+
+def _origin(series: pd.DataFrame) -> str:
+    first = series.iloc[0]
+    from_file = first["row"] > 0 and first["series"] not in ("", first["indicator"])
+    return f"{first['source']} ({first['series']})" if from_file else first["source"]
+
+
+def _years(series: pd.DataFrame) -> str:
+    first = series["year"].min()
+    last = series["year"].max()
+    return f"{first:g}" if first == last else f"{first:g}-{last:g}"

@@ -12,13 +12,10 @@ from xml.etree.ElementTree import Element, ParseError
 
 import numpy as np
 from defusedxml import DefusedXmlException, ElementTree
-from numpy.typing import NDArray
 
 from hivctl.base import LIMITS, InputError
-from hivctl.readers._demography import BANDS, band_mask
-from hivctl.readers._sheets import Archive
-
-Array = NDArray[np.float64]
+from hivctl.readers._demography import BANDS, Array, band_mask
+from hivctl.readers._files import Archive
 
 _FIRST_COLUMN = 3
 _MISSING = -9999
@@ -99,7 +96,7 @@ class Blocks:
             text = content.decode("utf-8-sig")
         except UnicodeDecodeError:
             text = content.removeprefix(b"\xef\xbb\xbf").decode("cp1252", errors="replace")
-        lines = text.replace("\r\n", "\n").split("\n")
+        lines = re.split(r"\r\n?|\n", text)
         delimiter = max(",;\t", key=lines[0].count)
         tags = [(row, match) for row, line in enumerate(lines) if (match := _TAG.match(line))]
         ends = [row for row, _ in tags[1:]] + [len(lines)]

@@ -8,8 +8,8 @@ from collections.abc import Sequence
 from functools import cache, lru_cache
 from typing import NamedTuple
 
+from hivctl.readers._builtin import builtin_countries
 from hivctl.readers._cells import tidy
-from hivctl.readers._packed import builtin_countries
 
 # Spellings that ISO 3166 lacks. The first is the name that we print.
 _NAMES = {
@@ -143,21 +143,20 @@ def is_namesake(name: str, neighbours: Sequence[str]) -> bool:
     if len(name) <= 3:
         in_capitals = [other for other in neighbours if other.isupper() and not find_place(other).iso3]
         return not name.isupper() or len(in_capitals) > len(neighbours) / 2
-    homes = _subdivision_homes()
-    own = homes.get(region_key(name), set()) - {find_place(name).iso3}
-    return any(own & homes.get(region_key(other), set()) for other in neighbours if other != name)
+    own = set(subdivisions().get(region_key(name), ())) - {find_place(name).iso3}
+    return any(own.intersection(subdivisions().get(region_key(other), ())) for other in neighbours if other != name)
 
 
 @cache
-def _subdivision_homes() -> dict[str, set[str]]:
-    """For each name in ISO 3166-2, the countries that have such a part."""
+def subdivisions() -> dict[str, dict[str, str]]:
+    """For each `region_key` in ISO 3166-2, the countries that have such a part, with its name there."""
     import pycountry
 
     codes = {country.alpha_2: country.alpha_3 for country in pycountry.countries}
-    homes: dict[str, set[str]] = {}
+    found: dict[str, dict[str, str]] = {}
     for part in pycountry.subdivisions:
-        homes.setdefault(region_key(part.name), set()).add(codes[part.country_code])
-    return homes
+        found.setdefault(region_key(part.name), {})[codes[part.country_code]] = part.name
+    return found
 
 
 @cache

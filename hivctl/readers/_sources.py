@@ -1,4 +1,4 @@
-"""Gathering a place's figures from the user's files, the World Bank and the built-in tables."""
+"""Gathering a place's figures from the user's files, the World Bank and the tables that come with the package."""
 
 import difflib
 import os
@@ -10,19 +10,28 @@ import pandas as pd
 from hivctl.base import InputError, check_number, unknown
 from hivctl.base.data_options import ReadingOptions
 from hivctl.epi import PRIME_AGES
-from hivctl.readers._builtin import builtin_rows, builtin_strata
-from hivctl.readers._checks import checked, fault_notes
+from hivctl.readers._builtin import builtin_countries, builtin_rows, builtin_strata
 from hivctl.readers._country import CountryData
-from hivctl.readers._file_names import named_subdivision
-from hivctl.readers._meaning import describe, plain_words
+from hivctl.readers._demography import constant_population, with_summed_population
+from hivctl.readers._headings import describe, plain_words
 from hivctl.readers._merge import Layers, merge
-from hivctl.readers._options import check_options
-from hivctl.readers._packed import builtin_countries
+from hivctl.readers._naming import named_subdivision
 from hivctl.readers._places import Place, asked_place, country_names, find_place, is_region, region_key
-from hivctl.readers._population import constant_population, with_summed_population
 from hivctl.readers._read import File, read_files
-from hivctl.readers._rows import is_demographic
-from hivctl.readers._select import cannot_use, holdings, in_order, namesakes, only_indicator, regional_rows, rows_of
+from hivctl.readers._rows import (
+    cannot_use,
+    checked,
+    fault_notes,
+    in_order,
+    is_demographic,
+    labelled_rows,
+    namesakes,
+    only_indicator,
+    regional_rows,
+    rows_of,
+    series_names,
+)
+from hivctl.readers._tables import check_options
 
 
 class Sources:
@@ -140,8 +149,8 @@ class Sources:
         if beside_regions:
             files = [(file, rows) for file, rows in files if len(rows_of(rows, place)) or rows["region"].eq("").all()]
         for file, rows in files:
-            for slip in _slips(rows, place):
-                layers.notes.append(f"The rows for {slip!r} in {file} are not taken for {place.name}.")
+            for misspelt in _misspellings(rows, place):
+                layers.notes.append(f"The rows for {misspelt!r} in {file} are not taken for {place.name}.")
             chosen = rows_of(rows, place)
             for parent in namesakes(rows, place)["parent"].unique() if chosen.empty else []:
                 whole = f"{find_place(parent).name or 'COUNTRY'}, {place.name}"
@@ -177,7 +186,7 @@ class Sources:
         """Without --download, an earlier download serves only where the files and the built-in data fall short."""
         place = layers.place
         if place.iso3 in builtin_countries():
-            layers.prefer(builtin_rows(place.iso3), builtin_strata(place.iso3))
+            layers.prefer(labelled_rows(builtin_rows(place.iso3)), labelled_rows(builtin_strata(place.iso3)))
         given = {indicator for rows in layers.own + layers.published for indicator in rows["indicator"].unique()}
         if place.iso3 and (self._download or {"prevalence", "population"} - given):
             from hivctl.readers._worldbank import world_bank_rows
@@ -250,11 +259,13 @@ def _add_file(layers: Layers, name: str, rows: pd.DataFrame) -> None:
         layers.notes.append(f"{name} has nothing for {layers.place.name} that a fit can use.")
         return
     layers.own.append(usable)
-    strange = unread[unread["indicator"].isin(list(filter(_is_strange, unread["indicator"].unique())))]
-    if len(strange):
-        layers.notes.append(f"Not recognised in {name}, and not used: {holdings(strange)}.")
-    if len(others := unread[(unread["fault"] == "") & ~unread.index.isin(strange.index)]):
-        layers.notes.append(f"Not used from {name}, as no model has these people or indicators: {holdings(others)}.")
+    unrecognised = unread[unread["indicator"].isin(list(filter(_is_unrecognised, unread["indicator"].unique())))]
+    if len(unrecognised):
+        layers.notes.append(f"Not recognised in {name}, and not used: {series_names(unrecognised)}.")
+    if len(others := unread[(unread["fault"] == "") & ~unread.index.isin(unrecognised.index)]):
+        layers.notes.append(
+            f"Not used from {name}, as no model has these people or indicators: {series_names(others)}."
+        )
 
 
 def _without_faults(rows: pd.DataFrame, layers: Layers) -> pd.DataFrame:
@@ -268,14 +279,14 @@ def _with_own_joined(layers: Layers) -> Layers:
     return layers
 
 
-def _slips(rows: pd.DataFrame, place: Place) -> list[str]:
+def _misspellings(rows: pd.DataFrame, place: Place) -> list[str]:
     """Names in a file that may be this country's, mistyped."""
     names = rows["country"][(rows["iso3"] == "") & (rows["parent"] == "")].unique()
     others = [name for name in names if not is_region(name)]
     return difflib.get_close_matches(place.name, others, cutoff=0.8) if place.iso3 else []
 
 
-def _is_strange(label: str) -> bool:
+def _is_unrecognised(label: str) -> bool:
     """Publishers' files are full of other series. A short heading is more likely one that was meant for the fit."""
     return len(plain_words(label).split()) < 3 and not describe(label).measure
 

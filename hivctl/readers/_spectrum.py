@@ -9,9 +9,9 @@ import numpy as np
 import pandas as pd
 
 from hivctl.epi import ADULTS, ALL, CHILDREN, PRIME_AGES, SEXES, Quantity
-from hivctl.readers._demography import BANDS
+from hivctl.readers._demography import BANDS, Array
+from hivctl.readers._files import Archive, is_spectrum
 from hivctl.readers._pjnz import (
-    Array,
     LayoutError,
     Projection,
     Subpopulation,
@@ -20,7 +20,6 @@ from hivctl.readers._pjnz import (
     read_workset,
 )
 from hivctl.readers._rows import INTERVAL_ERRORS
-from hivctl.readers._sheets import Archive, is_spectrum
 
 Row = dict[str, Any]
 
@@ -36,7 +35,7 @@ _STATUS_ROWS = {("female", ADULTS): [4], ("male", ADULTS): [3], (ALL, ADULTS): [
 _VIRAL_LOAD_ROWS = {("female", ADULTS): [9], ("male", ADULTS): [6], (ALL, ADULTS): [6, 9], (ALL, CHILDREN): [3]}
 _TEST_ROWS = {"MV": (2, 3), "MV2": (2, 3), "MV3": (3, 4)}
 _KEY_POPULATIONS = (("sex_workers", "female"), ("msm", "male"), ("pwid", ALL))
-# Counts that are this many times the people whom they are drawn from belong to some other population (assumed).
+# Counts that are this many times the people label_words they are drawn from belong to some other population (assumed).
 _TOO_MANY = 1.15
 # A region's estimates are fitted to its own surveys, and so come within this factor of them (assumed).
 _SURVEY_AGREEMENT = 1.15

@@ -49,7 +49,7 @@ def read_workbook(content: bytes, archive: zipfile.ZipFile | None, source: str) 
         # The reader trusts the sizes that an archive declares, and this finds a false one.
         if archive and (damaged := archive.testzip()):
             raise ValueError(f"{damaged} fails its checksum")
-        marks = list(_marks(content, archive, source))
+        marks = list(_marks(archive, source)) if archive else []
         book = CalamineWorkbook.from_filelike(io.BytesIO(content))
         cells = {name: book.get_sheet_by_name(name).to_python(skip_empty_area=False) for name in book.sheet_names}
         for name, row, column, mark in marks:
@@ -61,11 +61,10 @@ def read_workbook(content: bytes, archive: zipfile.ZipFile | None, source: str) 
     return [Tab(one.name, cells[one.name], one.visible != SheetVisibleEnum.Visible) for one in book.sheets_metadata]
 
 
-def _marks(content: bytes, archive: zipfile.ZipFile | None, source: str) -> Iterator[Mark]:
-    members = archive.namelist() if archive else []
-    if archive and "xl/workbook.xml" in members:
+def _marks(archive: zipfile.ZipFile, source: str) -> Iterator[Mark]:
+    if "xl/workbook.xml" in archive.namelist():
         yield from _xlsx_marks(archive, source)
-    elif archive and "content.xml" in members:
+    elif "content.xml" in archive.namelist():
         yield from _ods_marks(archive, source)
 
 

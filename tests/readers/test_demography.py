@@ -7,14 +7,13 @@ import pandas as pd
 import pytest
 
 from hivctl import InputError
-from hivctl.readers._builtin import builtin_rows
+from hivctl.readers._builtin import builtin_countries, builtin_rows
 from hivctl.readers._demography import BANDS, Demography, typical_demography, un_demography
-from hivctl.readers._packed import builtin_countries
 
 
 @pytest.mark.parametrize("iso3", builtin_countries())
 def test_years_between_the_decades_follow_the_uns_yearly_totals(iso3):
-    rows = builtin_rows(iso3).query("indicator == 'population' and year >= 1970")
+    rows = builtin_rows(iso3).query("measure == 'population' and year >= 1970")
     ours = un_demography(iso3).population(rows["year"], ages="15-49")
     error = np.abs(ours / (1000 * rows["value"]) - 1)
     assert error.mean() < 0.01
@@ -64,18 +63,11 @@ def test_a_users_counts_replace_the_uns_however_they_are_cut():
 
 def test_scaling_keeps_the_shape_and_the_growth():
     shape = typical_demography()
-    place = shape.scaled(2020, shape.population(2020, ages="15-49") / 100, "a total")
+    total = {"year": 2020, "sex": "all", "ages": "15-49", "value": float(shape.population(2020, ages="15-49")) / 100}
+    place = shape.matched(pd.DataFrame([total]), "a total")
     years = [1980, 2020, 2060]
     assert place.population(years, "male", "50+") == pytest.approx(shape.population(years, "male", "50+") / 100)
     assert place.death_rate(years) == pytest.approx(shape.death_rate(years))
-
-
-def test_a_short_projection_is_continued_as_the_nation_grows():
-    nation = un_demography("MWI")
-    own = Demography(nation.years[3:6], nation.people[3:6] / 4, nation.mortality[3:6] * 2, "a file")
-    longer = own.continued(nation)
-    assert longer.population([1980, 2010, 2070]) == pytest.approx(nation.population([1980, 2010, 2070]) / 4)
-    assert longer.death_rate(2070) == pytest.approx(2 * nation.death_rate(2070))
 
 
 def test_storage_and_refusals():

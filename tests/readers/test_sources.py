@@ -2,12 +2,13 @@ import json
 import pickle
 
 import numpy as np
+import pandas as pd
 import pytest
 
 import hivctl as hc
 from hivctl.cli import main
 from hivctl.readers import CountryData, Sources, unit_costs
-from hivctl.readers._series import rounding_steps
+from hivctl.readers._merge import rounding_steps
 
 PREVALENCE = "year,prevalence,lower,upper\n2000,<0.1,<0.1,0.2\n2005,6.5,6,7\n"
 TIDY = """iso3,country,year,indicator,value,lower,upper
@@ -201,6 +202,19 @@ def test_options_leave_alone_the_files_that_need_none(write):
 def test_other_countries_name_both_options(name, message):
     with pytest.raises(hc.InputError, match=f"{message}.*--download.*--data"):
         Sources().country(name)
+
+
+def test_a_new_format_is_one_function(write, monkeypatch):
+    def read_pairs(content, name):
+        if not name.endswith(".pairs"):
+            return None
+        rows = pd.DataFrame([pair.split("=") for pair in content.decode().split()], columns=["year", "value"])
+        return rows.assign(iso3="KEN", measure="prevalence", unit="%")
+
+    monkeypatch.setattr("hivctl.readers._read.READERS", [read_pairs])
+    kenya = Sources(write("2005=6 2006=600 2007=5", "kenya.pairs")).country("Kenya")
+    assert series(kenya, "prevalence") == {2005: 0.06, 2007: 0.05}
+    assert any("over 100%" in note for note in kenya.notes)
 
 
 def run(capsys, *arguments):

@@ -9,7 +9,7 @@ from urllib.parse import parse_qs, urlsplit
 import pytest
 
 import hivctl as hc
-from hivctl.readers import Sources, _bank_api
+from hivctl.readers import Sources, _worldbank
 
 ERROR = [{"message": [{"id": "120", "key": "Invalid value", "value": "The provided parameter value is not valid"}]}]
 HIV = {
@@ -70,7 +70,7 @@ def server(monkeypatch):
         threading.Thread(target=bank.serve_forever, args=(0.01,), daemon=True).start()
         monkeypatch.setenv("HIVCTL_WORLD_BANK_URL", f"http://127.0.0.1:{bank.server_port}/v2")
         monkeypatch.setenv("no_proxy", "127.0.0.1")
-        monkeypatch.setattr(_bank_api, "PAUSES_SECONDS", (0, 0))
+        monkeypatch.setattr(_worldbank, "PAUSES_SECONDS", (0, 0))
         yield bank
         bank.finished.set()
         bank.shutdown()
@@ -211,7 +211,7 @@ def test_a_partial_reply_is_never_kept(server, cache, answer, message, tries):
 
 
 def test_silence_times_out(server, monkeypatch):
-    monkeypatch.setattr(_bank_api, "TIMEOUT_SECONDS", 0.05)
+    monkeypatch.setattr(_worldbank, "TIMEOUT_SECONDS", 0.05)
     server.fault = lambda path: "silence"
     with pytest.raises(hc.InputError, match="timed out"):
         download()

@@ -1,4 +1,4 @@
-"""Any table file as sheets of text cells: delimited text, JSON records, a workbook, or a zip of those."""
+"""Users' files as sheets of text cells: delimited text, JSON records, a workbook, or a zip of those."""
 
 import codecs
 import csv
@@ -252,10 +252,10 @@ def _json_rows(text: str, source: str) -> list[list[str]]:
 def _delimiter(text: str) -> str:
     """Spaces occur within names and numbers, so they divide only a table that has nothing else."""
     present = [mark for mark in _DELIMITERS if mark in text]
-    return max(present, key=lambda mark: _fitness(text, mark), default=" ")
+    return max(present, key=lambda mark: _delimiter_score(text, mark), default=" ")
 
 
-def _fitness(text: str, delimiter: str) -> tuple[int, ...]:
+def _delimiter_score(text: str, delimiter: str) -> tuple[int, ...]:
     """The right delimiter leaves rows with numbers in them, and no tab or semicolon inside the cells."""
     lines = text[:100_000].split("\n")[:100]
     rows = [row[:100] for row in csv.reader(lines, delimiter=delimiter, skipinitialspace=True) if len(row) > 1]
