@@ -50,7 +50,8 @@ def test_a_users_series_replace_their_like(write):
     kenya = Sources([write(BY_SEX), write("year,on_art_15plus\n2020,1050000\n", "art.csv")]).country("Kenya")
     assert values(kenya, "prevalence", "male", "15-24") == {2020: 0.009}
     assert values(kenya, "suppression", "male", column="censored") == {2020: ">"}
-    assert values(kenya, "on_art") == {2020: 1_050_000}
+    assert values(kenya, "on_art", ages="15+") == {2020: 1_050_000}
+    assert not values(kenya, "on_art", ages="all")
     assert len(values(kenya, "prevalence", ages="15-49")) == 35
 
 
