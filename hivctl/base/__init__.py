@@ -23,7 +23,6 @@ from hivctl.base._files import (
     write_csv,
     write_file,
     write_json,
-    write_workbook,
 )
 from hivctl.base._folders import (
     CHECKPOINT,
@@ -40,7 +39,8 @@ from hivctl.base._folders import (
 from hivctl.base._jobs import Job, JobFolder, Runner, checkpointed
 from hivctl.base._progress import Pace, Progress, reporter
 from hivctl.base._results import Files, Result, Table, result_class, summary_of, write_files, write_result
-from hivctl.base._words import counted, dollars, interval, number, rounded, span
+from hivctl.base._sheets import Column, Sheet, write_workbook
+from hivctl.base._words import capital, counted, dollars, interval, listed, number, rounded, span, whole
 from hivctl.base._workers import collect_rarely, cores
 
 __all__ = [
@@ -48,6 +48,7 @@ __all__ = [
     "COLOURS",
     "LIMITS",
     "SUMMARY",
+    "Column",
     "FigureOptions",
     "Files",
     "Format",
@@ -60,8 +61,10 @@ __all__ = [
     "Progress",
     "Result",
     "Runner",
+    "Sheet",
     "SolverError",
     "Table",
+    "capital",
     "check_count",
     "check_files",
     "check_folder",
@@ -77,6 +80,7 @@ __all__ = [
     "figure",
     "folder_name",
     "interval",
+    "listed",
     "literal",
     "mixture",
     "number",
@@ -94,6 +98,7 @@ __all__ = [
     "unchanged",
     "unknown",
     "warn",
+    "whole",
     "wrapped",
     "write_csv",
     "write_file",

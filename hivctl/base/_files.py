@@ -1,15 +1,12 @@
-"""Single files: JSON, CSV and workbooks, the versions of stored formats, and writing that a kill cannot spoil."""
+"""Single files: JSON and CSV, the versions of stored formats, and writing that a kill cannot spoil."""
 
-import datetime
 import hashlib
-import io
 import json
 import math
 import os
 import re
 import secrets
 import unicodedata
-import zipfile
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 from pathlib import Path
@@ -28,11 +25,6 @@ _WRONG_SHAPE = (AttributeError, IndexError, KeyError, OverflowError, RecursionEr
 _LONGEST_NAME = 60
 _RESERVED_ON_WINDOWS = re.compile(r"con|prn|aux|nul|com\d|lpt\d")
 _FORMULA_START = ("=", "+", "-", "@", "\t", "\r")
-# With one date throughout, the same tables give the same bytes.
-_WORKBOOK_DATE = datetime.datetime(2000, 1, 1)
-_NARROWEST_COLUMN = 12
-_WIDEST_COLUMN = 60
-_WHOLE_FROM = 1000
 
 
 class Format:
@@ -162,48 +154,6 @@ def write_csv(path: Path, table: "pd.DataFrame") -> None:
 
     text = {name: table[name].map(inert) for name in table.select_dtypes(exclude="number")}
     table.assign(**text).rename(columns=inert).to_csv(path, index=False, lineterminator="\n")
-
-
-def write_workbook(path: Path, sheets: Mapping[str, "pd.DataFrame"]) -> None:
-    """A sheet for each table, without its index. Text is always text, and never a formula."""
-    from openpyxl import Workbook
-    from openpyxl.writer.excel import ExcelWriter
-
-    book = Workbook()
-    book.remove(book.worksheets[0])
-    book.properties.created = _WORKBOOK_DATE
-    book.properties.modified = _WORKBOOK_DATE
-    for title, table in sheets.items():
-        _fill_sheet(book.create_sheet(title), table)
-    content = io.BytesIO()
-    ExcelWriter(book, zipfile.ZipFile(content, "w")).save()
-    with zipfile.ZipFile(content) as written, zipfile.ZipFile(path, "w") as dated:
-        for name in written.namelist():
-            dated.writestr(
-                zipfile.ZipInfo(name, _WORKBOOK_DATE.timetuple()[:6]), written.read(name), zipfile.ZIP_DEFLATED
-            )
-
-
-def _fill_sheet(sheet: Any, table: "pd.DataFrame") -> None:
-    import pandas as pd
-    from openpyxl.cell.cell import ILLEGAL_CHARACTERS_RE
-    from openpyxl.styles import Font
-
-    sheet.freeze_panes = "B2"
-    for column, name in enumerate(table, 1):
-        values = [name, *table[name].tolist()]
-        for row, value in enumerate(values, 1):
-            if isinstance(value, str):
-                if value:
-                    sheet.cell(row, column, ILLEGAL_CHARACTERS_RE.sub("", value)).data_type = "s"
-            elif not pd.isna(value):
-                cell = sheet.cell(row, column, value)
-                if isinstance(value, float) and abs(value) >= _WHOLE_FROM:
-                    cell.number_format = "#,##0"
-        top = sheet.cell(1, column)
-        top.font = Font(bold=True)
-        longest = max(len(value) for value in values if isinstance(value, str))
-        sheet.column_dimensions[top.column_letter].width = min(max(longest + 2, _NARROWEST_COLUMN), _WIDEST_COLUMN)
 
 
 def scratch_name(name: str) -> str:

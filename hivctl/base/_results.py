@@ -3,10 +3,11 @@
 from collections.abc import Mapping
 from importlib import import_module
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, ClassVar, Literal, NamedTuple, Self, TypeAlias
+from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple, Self, TypeAlias
 
 import hivctl
-from hivctl.base._files import write_csv, write_json, write_workbook
+from hivctl.base._files import write_csv, write_json
+from hivctl.base._sheets import Sheet, write_workbook
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -20,11 +21,10 @@ _KINDS: dict[str, type["Result"]] = {}
 
 
 class Table(NamedTuple):
-    """A table for people, without its index. It goes `to` NAME.csv, to a sheet of the workbook, or to both."""
+    """A table for people, without its index. It is written as NAME.csv."""
 
     name: str
     rows: "pd.DataFrame"
-    to: Literal["csv", "sheet", "both"] = "csv"
 
 
 class Result:
@@ -35,7 +35,6 @@ class Result:
     """
 
     kind: ClassVar[str]
-    workbook_name: ClassVar[str] = "tables.xlsx"
 
     if TYPE_CHECKING:  # A subclass has each as an attribute or as a property.
 
@@ -56,7 +55,11 @@ class Result:
         return {}
 
     def to_tables(self) -> list[Table]:
-        """The tables that are written as CSV files or as sheets. They are never read back."""
+        """The tables that are written as CSV files. They are never read back."""
+        return []
+
+    def to_sheets(self) -> list[Sheet]:
+        """The sheets of its workbook, which takes its name from the last word of `kind`."""
         return []
 
     def to_files(self) -> Files:
@@ -105,12 +108,10 @@ def summary_of(result: Result) -> dict[str, Any]:
 
 def write_result(result: Result, folder: Path) -> None:
     """Write a result's tables and files into a folder that exists."""
-    tables = result.to_tables()
-    for table in tables:
-        if table.to != "sheet":
-            write_csv(_made(folder / f"{table.name}.csv"), table.rows)
-    if sheets := {table.name: table.rows for table in tables if table.to != "csv"}:
-        write_workbook(folder / result.workbook_name, sheets)
+    for table in result.to_tables():
+        write_csv(_made(folder / f"{table.name}.csv"), table.rows)
+    if sheets := result.to_sheets():
+        write_workbook(folder / f"{result.kind.rpartition('-')[2]}.xlsx", {sheet.title: sheet for sheet in sheets})
     write_files(result.to_files(), folder)
 
 

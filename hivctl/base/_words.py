@@ -1,6 +1,7 @@
 """Numbers as text. Sentences use `rounded`, tables use `number`, and the rest are made from those two."""
 
 import math
+from collections.abc import Sequence
 
 _WORDS = ((1e12, "trillion"), (1e9, "billion"), (1e6, "million"))
 _MOST_DECIMALS = 9
@@ -28,12 +29,17 @@ def number(value: float, figures: int = 5) -> str:
     return f"{value + 0.0:.{figures}g}"
 
 
-def dollars(amount: float) -> str:
+def whole(value: float, figures: int = 3) -> str:
+    """For a table of people: 1234567 gives "1,230,000", and 0.4 gives "0"."""
+    return f"{round(float(f'{value:.{figures}g}')):,}"
+
+
+def dollars(amount: float, figures: int = 3) -> str:
     """Money for a sentence: "$4.50", "$45,700" or "-$1.23 million"."""
     if not math.isfinite(amount):
         return "unknown"
     size = abs(amount)
-    text = f"{size:.2f}" if 0.1 <= size < 100 else rounded(size)
+    text = f"{size:.2f}" if 0.1 <= size < 10 ** (figures - 1) else rounded(size, figures)
     return f"-${text}" if amount < 0 else f"${text}"
 
 
@@ -50,3 +56,17 @@ def interval(centre: float, lower: float, upper: float, between: str = " ") -> s
 def counted(count: int, noun: str, plural: str = "") -> str:
     """A count with its noun, as in "1 place" or "1,200 places"."""
     return f"1 {noun}" if count == 1 else f"{count:,} {plural or noun + 's'}"
+
+
+def listed(words: Sequence[str], last: str = "and", most: int | None = None) -> str:
+    """Such as "a, b and c". Words that hold commas get semicolons, and any beyond `most` are only counted."""
+    if most and len(words) > most:
+        words = [*words[: most - 1], f"{len(words) - most + 1} others"]
+    if any(", " in word for word in words) and len(words) > 1:
+        return f"{'; '.join(words[:-1])}; {last} {words[-1]}"
+    return f" {last} ".join(filter(None, [", ".join(words[:-1]), *words[-1:]]))
+
+
+def capital(text: str) -> str:
+    """With a capital first letter, and the others as they are."""
+    return text[:1].upper() + text[1:]

@@ -2,12 +2,13 @@
 
 import io
 import sys
-from typing import Annotated
+from typing import Annotated, Any
 
 import typer
+from typer.core import TyperCommand
 
 import hivctl
-from hivctl.base import InputError, SolverError, collect_rarely
+from hivctl.base import InputError, SolverError, collect_rarely, warn
 from hivctl.cli._analyze import analyze
 from hivctl.cli._compare import compare
 from hivctl.cli._console import BAD_INPUT, INTERRUPTED, UNTRUSTED, note, plain_warnings
@@ -17,6 +18,18 @@ from hivctl.cli._models import models
 from hivctl.cli._plan import init, plan, run
 from hivctl.cli._simulate import simulate
 
+
+class _Command(TyperCommand):
+    def parse_args(self, ctx: Any, args: list[str]) -> list[str]:
+        """The last value of an option wins, so that a script can override one. That is said, in case it is a slip."""
+        words = [word.partition("=")[0] for word in args]
+        for option in self.params:
+            takes_one = not (option.multiple or getattr(option, "is_flag", True))
+            if takes_one and sum(word in option.opts for word in words) > 1:
+                warn(f"{option.opts[0]} is given more than once, and takes one value. The last is used.")
+        return super().parse_args(ctx, args)
+
+
 # Commands import the numerical layers inside their bodies, which keeps --help instant.
 app = typer.Typer(
     rich_markup_mode=None,
@@ -25,15 +38,8 @@ app = typer.Typer(
     no_args_is_help=True,
     context_settings={"help_option_names": ["-h", "--help"]},
 )
-app.command()(plan)
-app.command()(fit)
-app.command()(compare)
-app.command()(data)
-app.command()(analyze)
-app.command()(simulate)
-app.command()(models)
-app.command()(init)
-app.command()(run)
+for command in (plan, fit, compare, data, analyze, simulate, models, init, run):
+    app.command(cls=_Command)(command)
 
 
 def _show_version(asked: bool) -> None:

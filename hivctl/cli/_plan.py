@@ -5,8 +5,8 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
-from hivctl.base import check_seed, rounded
-from hivctl.cli._console import Status, finish, note, print_json, print_wrapped
+from hivctl.base import check_seed
+from hivctl.cli._console import Status, finish, note, print_json
 from hivctl.cli._data import with_data_options
 from hivctl.cli._options import (
     Country,
@@ -25,11 +25,33 @@ from hivctl.cli._options import (
 from hivctl.cli._study import study_from
 
 if TYPE_CHECKING:
-    from hivctl.planning.plan import Plan
     from hivctl.study import Study
 
+Total = Annotated[
+    str | None,
+    typer.Option(
+        metavar="MONEY",
+        help="The money for the whole response: a share of today's, such as 70%, or dollars a year, such as 480m. "
+        "Put commas between years, as in 480m,430m,380m. The last holds.",
+    ),
+]
+Spending = Annotated[
+    str | None,
+    typer.Option(metavar="FILE", help="Today's spending, which sets prices and support: programme, funder and usd."),
+]
+Funding = Annotated[
+    str | None,
+    typer.Option(metavar="FILE", help="In place of --total: year, funder, usd, and any programme that it is tied to."),
+]
+Fixed = Annotated[
+    list[str] | None, typer.Option(metavar="LINE", help="Keep this programme or line of support as today. Repeatable.")
+]
 Budget = Annotated[
-    float | None, typer.Option(metavar="MULTIPLE", help="Times status-quo spending; below 1 is a cut. [default: 1.15]")
+    float | None,
+    typer.Option(
+        metavar="MULTIPLE",
+        help="Times today's spending on the modelled programmes alone, with no support. [default: 1.15]",
+    ),
 ]
 Amount = Annotated[
     float | None,
@@ -93,8 +115,12 @@ Risk = Annotated[
     str | None, typer.Option(metavar="NAME", help="Plan for the mean, the worst tail (cvar) or the best_fit.")
 ]
 Schedule = Annotated[
-    str | None,
-    typer.Option(metavar="FILE", help="Score your own schedule too: columns year, programme, and people or usd."),
+    list[str] | None,
+    typer.Option(
+        metavar="FILE",
+        help="Score your own schedule too: year, programme, and people or usd. Repeatable: several are named by "
+        "their files, or by a column scenario.",
+    ),
 ]
 Ladder = Annotated[bool, typer.Option("--ladder", help="Also show what goes first, from half to twice today's money.")]
 Frontier = Annotated[bool, typer.Option("--frontier", help="Also plan for other budgets, with ICERs.")]
@@ -112,6 +138,10 @@ StoredFit = Annotated[str | None, typer.Option(metavar="DIR", help="Reuse the fi
 def plan(
     context: typer.Context,
     country: Country,
+    total: Total = None,
+    spending: Spending = None,
+    funding: Funding = None,
+    fixed: Fixed = None,
     budget: Budget = None,
     amount: Amount = None,
     budget_from: BudgetFrom = None,
@@ -145,8 +175,7 @@ def plan(
 ) -> None:
     """Fit a country, and find the best use of a budget.
 
-    The report and the results go to results/COUNTRY. For shocks, budgets that differ by year and the other
-    settings, see `hivctl init`.
+    The report and the results go to results/COUNTRY. For shocks and the other settings, see `hivctl init`.
     """
     _carry_out(study_from(context.params, country), out, force, json, workers, scheduler)
 
@@ -208,19 +237,6 @@ def _carry_out(
         stored = run_study(study, RunOptions(status, status.announce, out, force, workers, scheduler))
     if json:
         print_json(stored.summary)
-    elif stored.summary["kind"] == "plan":
-        _print_plan(stored.result)
     else:
-        print(stored.result)
+        print(stored.result.fit, stored.result.text(), sep="\n\n")
     finish(stored.summary, stored.folder)
-
-
-def _print_plan(result: "Plan") -> None:
-    headline, *others = result.findings
-    print(result.fit, end="\n\n")
-    if decision := result.decision_text():
-        print(decision, end="\n\n")
-    print_wrapped(headline)
-    print(f"\n{result.outcomes.map(rounded).to_string(index_names=False)}\n")
-    for finding in others:
-        print_wrapped(finding, "- ")

@@ -27,7 +27,8 @@ def study_from(given: Mapping[str, Any], country: str) -> "Study":
         "params": parse_settings(given.get("settings")),
         "max_steps": given.get("max_steps"),
     }
-    plan = {name: given[name] for name in PlanSettings.model_fields if name != "seed" and given.get(name) is not None}
+    plan = {name: given[name] for name in PlanSettings.model_fields if given.get(name) not in (None, (), [])}
+    plan.pop("seed", None)
     if given.get("cost"):
         plan["costs"] = parse_settings(given["cost"], "--cost", "art=120")
     if given.get("target"):

@@ -1,8 +1,5 @@
 """Calibrating HIV models to countries."""
 
-from types import SimpleNamespace
-
-from hivctl import epi
 from hivctl.country._adapt import PREP_YEARS_PER_RECIPIENT
 from hivctl.country._compare import Comparison, compare
 from hivctl.country._fit import choose_model, fit_country, last_fitted_year
@@ -10,13 +7,7 @@ from hivctl.country._population import acting_parameters
 from hivctl.country._result import CountryFit
 from hivctl.epi import Quantity
 
-INDICATORS = {
-    name: SimpleNamespace(label=one.label, unit=one.unit.shown, factor=one.unit.factor)
-    for name, one in epi.INDICATORS.items()
-}
-
 __all__ = [
-    "INDICATORS",
     "PREP_YEARS_PER_RECIPIENT",
     "Comparison",
     "CountryFit",

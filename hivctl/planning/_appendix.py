@@ -6,11 +6,11 @@ from collections.abc import Iterator
 import numpy as np
 import pandas as pd
 
-from hivctl.base import rounded
+from hivctl.base import capital, dollars, rounded
 from hivctl.control import Constraint
 from hivctl.epi import Model
 from hivctl.planning._accounts import Accounts
-from hivctl.planning._findings import among, capital, in_units
+from hivctl.planning._findings import among, in_units
 from hivctl.planning._health import AIDS, ON_ART, UNTREATED, YEARS_LOST, years_lost_by_age
 from hivctl.planning._margins import Margins
 from hivctl.planning._mechanisms import ASSUMED, OUTSIDE_COVERAGE, SETTING, Mechanism
@@ -29,7 +29,7 @@ def assumptions(spec: Specification, model: Model) -> pd.DataFrame:
     """Rows of name, value and source."""
     rows = [
         (capital(each.programme.title), _described(spec, each), each.programme.source or "Your own")
-        for each in (*spec.mechanisms, *spec.support)
+        for each in spec.mechanisms
         if each.shown
     ]
     rows += [*_rules(spec, model), *_counting(spec, model)]
@@ -54,7 +54,11 @@ def _rules(spec: Specification, model: Model) -> Iterator[Row]:
     if not model.roles.on_art:
         share = f"ART is paid for {OUTSIDE_COVERAGE:.0%} of people with HIV"
         yield "Care, which this model does not have", share, ASSUMED
-    first = "Everything else is cut to its floor first" if settings.protect_art else "ART competes for money"
+    first = (
+        "All else is cut to its floor or the minimum package first"
+        if settings.protect_art
+        else "ART competes for money"
+    )
     lasting = f"{12 / RUNNING_OUT:g} months"
     yield (
         "When money is short",
@@ -65,7 +69,15 @@ def _rules(spec: Specification, model: Model) -> Iterator[Row]:
     if spec.knots:
         yield "Shape of the schedule", f"Coverage is chosen for {spec.knots} years, and is straight between", SETTING
     money = "Each year has its own budget" if spec.yearly else "Money may move between years"
-    yield "The budget", f"{money}. It covers the modelled programmes alone", SETTING
+    covers = "the whole response" if settings.in_cash else "the modelled programmes alone"
+    yield "The budget", f"{money}. It covers {covers}", SETTING
+    support = "It changes in proportion to the total, unless it is fixed" if settings.in_cash else "It stays as today"
+    yield "Support", f"{support}, and has no modelled effect", SETTING
+    if package := [f"{each.minimum:.0%} of {each.title}" for each in spec.programmes if each.minimum]:
+        yield "The minimum package", f"It goes only when ART does. Of today's coverage: {'; '.join(package)}", ASSUMED
+    if settings.closing < 1 and any(each.closes_gradually for each in spec.mechanisms):
+        pace = f"At most {settings.closing:.0%} of a programme closes in a year, unless the money forces more"
+        yield "Closing a programme", pace, SETTING
     later = "shown apart from the yearly budgets" if spec.yearly else "charged to the budget"
     after = f"Programmes return to the status quo. Health counts to {spec.dates.until}, and any added cost is {later}"
     yield "After the plan", after, SETTING
@@ -86,7 +98,7 @@ def _counting(spec: Specification, model: Model) -> Iterator[Row]:
     by_age = years_lost_by_age(model)
     years = ", ".join(f"{lost:g} at ages {label}" for label, lost in by_age.items()) or str(YEARS_LOST)
     yield "Years of life lost per AIDS death", f"{years}, before discounting", ASSUMED
-    yield "Threshold", f"${settings.willingness_to_pay:,g} per DALY averted", SETTING
+    yield "Threshold", f"{dollars(settings.threshold)} per DALY averted", SETTING
     counted = "Ages 15-49: the costs and health of people past 50 are left out"
     yield "Who is counted", f"Ages {', '.join(by_age)}" if by_age else counted, "The fit's population"
 

@@ -11,6 +11,7 @@ from hivctl.planning import _cost_effectiveness, _findings, _tables, _today
 from hivctl.planning._accounts import Accounts
 from hivctl.planning._appendix import assumptions, method_notes
 from hivctl.planning._baseline import Baseline
+from hivctl.planning._course import advised
 from hivctl.planning._finances import Envelope, Finances
 from hivctl.planning._margins import BreakEven, Margins, NearTie
 from hivctl.planning._result import Plan, Score
@@ -85,7 +86,7 @@ class Assembly:
         finances = self._finances
         optimal = answers.optimal
         runs = answers.scenarios
-        scenarios = {name: _tables.outcome(accounts, each, self._usual) for name, each in runs.items()}
+        scenarios = _tables.outcomes(accounts, runs)
         comparisons = _tables.comparisons(accounts, runs)
         tables = self._studies(answers)
         losing_art = _tables.losing_art(accounts, optimal.scenario)
@@ -103,10 +104,13 @@ class Assembly:
         else:
             break_evens = margins.break_evens()
             ties = margins.near_ties()
-            findings = _main_findings(spec, accounts, answers, comparisons, losing_art, break_evens)
+            findings = [
+                _findings.headline(spec.settings, spec.dates.years, scenarios),
+                *_main_findings(spec, accounts, answers, comparisons, losing_art, break_evens),
+            ]
             findings += _findings.cautions(spec.programmes, missing)
             conclusions = _tables.conclusions(spec, margins.conclusions(), break_evens, missing)
-        findings += _findings.own_schedules(spec, scenarios)
+        findings += _findings.own_schedules(list(spec.own_schedules), scenarios)
         findings += _findings.studies(spec, tables, scenarios)
 
         done = [*self._fit_checks, *answers.checks, *_collocation_checks(spec, answers, margins), *self._today_checks]
@@ -140,7 +144,7 @@ class Assembly:
             funding=funding,
             cost_effectiveness=cost_effectiveness,
             comparisons=comparisons,
-            conclusions=conclusions.merge(cost_effectiveness[["programme", "cost_effective"]], "left", "programme"),
+            conclusions=advised(conclusions, cost_effectiveness),
             ties=pd.DataFrame(ties, columns=list(NearTie._fields)),
             today=self._today,
             losing_art=losing_art,
@@ -182,13 +186,13 @@ class Assembly:
         tables = {}
         if answers.support:
             solutions = {"in proportion": answers.optimal, **answers.support}
-            envelopes = {rule: self._finances.envelope(rule) for rule in solutions}
-            support = {rule: each.support.sum(axis=1) for rule, each in envelopes.items() if each}
+            envelopes = {rule: self._finances.envelope(rule) or self._finances.as_today for rule in solutions}
+            support = {rule: each.support.sum(axis=1) for rule, each in envelopes.items()}
             tables["support"] = _tables.support_table(accounts, solutions, support)
         if spec.settings.shock:
             tables["shock"] = _tables.shock_table(answers.scenarios)
         if answers.frontier:
-            tables["frontier"] = _tables.frontier_table(accounts, answers.frontier, self._usual)
+            tables["frontier"] = _tables.frontier_table(accounts, answers.frontier, answers.scenarios)
             tables["ladder"] = _tables.ladder(spec, accounts, answers.frontier)
         if answers.combinations:
             tables["combinations"] = _tables.combinations_table(accounts, answers.combinations, self._usual)
@@ -233,7 +237,6 @@ def _main_findings(
     cost = float(accounts.cost(optimal.run, optimal.scenario.waived).mean())
     is_cut = budget is not None and budget.total < (1 - _tables.SAME_MONEY) * accounts.usual
     return [
-        _findings.headline(spec, cost, accounts.usual, comparisons),
         *_findings.art(losing_art, is_cut),
         *_findings.value_for_money(spec.settings, comparisons),
         *_findings.margin(spec, optimal, cost),

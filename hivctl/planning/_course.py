@@ -4,6 +4,7 @@ from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
+import pandas as pd
 
 # A lower level than this is none.
 NONE = 1e-4
@@ -44,6 +45,20 @@ def course(levels: np.ndarray, today: float, years: range, decision: range) -> C
     if (sides == -first).any():
         return Course("expand, then reduce" if rises else "reduce, then expand", path, closes)
     return Course("expand" if rises else "reduce" if runs[-1] else "stop", path, closes)
+
+
+def advised(conclusions: pd.DataFrame, cost_effectiveness: pd.DataFrame) -> pd.DataFrame:
+    """Verdicts that say when a growing programme later closes, and when a programme fails the threshold."""
+    table = conclusions.merge(cost_effectiveness[["programme", "cost_effective"]], "left", "programme")
+    verdicts = []
+    for verdict, closes, passes in zip(table["verdict"], table["closes"], table["cost_effective"], strict=True):
+        if verdict.startswith(("start", "expand", "keep")) and not np.isnan(closes):
+            verdict = f"{verdict.partition(',')[0]}, then stop"
+        if not passes:
+            is_going = verdict in ("reduce", "stop", "leave out")
+            verdict = f"not cost-effective: {verdict}" if is_going else f"not cost-effective, but funded: {verdict}"
+        verdicts.append(verdict)
+    return table.assign(verdict=verdicts)
 
 
 def _phrases(levels: np.ndarray, first: float, years: range, size: float) -> Iterator[str]:

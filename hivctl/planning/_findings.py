@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from hivctl.base import dollars, rounded, span
+from hivctl.base import capital, dollars, listed, rounded, whole
 from hivctl.country import Quantity
 from hivctl.planning._margins import BreakEven
 from hivctl.planning._programme import Programme
@@ -30,38 +30,44 @@ _WHOLE_AGES = ("", "all", "15+", "15-49", "15-64")
 _GENERAL = ("general", "all")
 
 
-def headline(spec: Specification, cost: float, usual: float, comparisons: Mapping[str, Any]) -> str:
-    """What the plan costs, what that money does, and what its choices do."""
-    dates = spec.dates
-    lead = "The cheapest plan that meets the targets" if spec.settings.objective == "cost" else "The plan"
-    money = comparisons["money"]
-    extra = money["extra_spending"]["mean"]
-    text = f"{lead} costs {dollars(cost)} over {dates.start}-{dates.end - 1}, {cost / usual:.2f} times the status quo."
-    if abs(extra) > SAME_MONEY * usual:
-        subject = "the new money" if extra > 0 else "the cut"
-        text += f" Beside the best use of today's money, {subject} {_changes(money['averted'])}."
-    choices = _changes(comparisons["choices"]["averted"])
+def headline(settings: PlanSettings, years: range, scenarios: Mapping[str, Any]) -> str:
+    """What the plan costs and does, and how much of that is the money's doing and how much the choices'."""
+    cost = scenarios["optimal"]["cost"]
+    usual = scenarios["status_quo"]["cost"]
+    lead = "the cheapest plan that meets the targets" if settings.objective == "cost" else "the plan"
+    text = (
+        f"Over {period(years)}, {lead} spends {dollars(cost)} in discounted dollars on programmes, {cost / usual:.2f} "
+        f"times the status quo. Against the status quo it {_in_its_years(scenarios, 'optimal', 'status_quo')}"
+    )
+    if abs(cost - usual) <= SAME_MONEY * usual or "art_protected" not in scenarios:
+        return f"{text} in those years, not discounted."
+    subject = "the new money" if cost > usual else "the cut"
     return (
-        f"{text} Beside spreading the same money as it is spread today, the plan's choice of programmes {choices}. "
-        f"Health is discounted, and counted to {dates.until}."
+        f"{text} in those years, not discounted. With ART paid first and the rest as today, {subject} "
+        f"{_in_its_years(scenarios, 'art_protected', 'status_quo')}. Against that, the plan's choice of programmes "
+        f"{_in_its_years(scenarios, 'optimal', 'art_protected')}."
     )
 
 
 def value_for_money(settings: PlanSettings, comparisons: Mapping[str, Any]) -> Iterator[str]:
-    """The cost per DALY of a change in money, and what a cut does if nothing is chosen."""
+    """The cost per DALY of a change in money, with no credit for better choices."""
     money = comparisons["money"]
     if money["cost_per_daly"] is None:
         return
-    threshold = f"The threshold is {dollars(settings.threshold)}."
+    against = "Against the best use of today's money, in discounted dollars"
+    price = dollars(money["cost_per_daly"], 2)
     with_later = money["cost_per_daly_with_later"]
+    threshold = f"the threshold of {dollars(settings.threshold)}"
     if money["extra_spending"]["mean"] > 0:
         word = "savings" if money["later_cost"]["mean"] < 0 else "costs"
-        later = f"or {dollars(with_later)} with later {word}" if with_later > 0 else "and later savings repay it"
-        yield f"The new money alone costs {dollars(money['cost_per_daly'])} per DALY averted, {later}. {threshold}"
+        later = f"or {dollars(with_later, 2)} with later {word}" if with_later > 0 else "and later savings repay it"
+        verdict = "cost-effective" if with_later <= settings.threshold else "not cost-effective"
+        yield f"{against}, the new money costs {price} per DALY averted, {later}. That is {verdict} at {threshold}."
         return
-    later = f"or {dollars(with_later)} with what changes later" if with_later > 0 else "and later costs outweigh that"
-    yield f"The cut saves {dollars(money['cost_per_daly'])} for each DALY that it adds, {later}. {threshold}"
-    yield f"Spread over all programmes alike, the same cut {_changes(comparisons['money_pro_rata']['averted'])}."
+    later = (
+        f"or {dollars(with_later, 2)} with what changes later" if with_later > 0 else "and later costs outweigh that"
+    )
+    yield f"{against}, the cut saves {price} for each DALY that it adds, {later}. Set that beside {threshold}."
 
 
 def art(losing: Mapping[str, Any], cut: bool) -> Iterator[str]:
@@ -70,10 +76,10 @@ def art(losing: Mapping[str, Any], cut: bool) -> Iterator[str]:
         if cut:
             yield "With less money than today, the plan can still protect everyone on ART."
         return
-    lose = f"{rounded(losing['taken_off'])} people lose ART" if losing["taken_off"] else "some wait to start ART"
+    lose = f"{whole(losing['taken_off'], 2)} people lose ART" if losing["taken_off"] else "some wait to start ART"
     yield (
         f"ART is rationed {_when(losing['years'])}, so {lose}. In {losing['worst_year']}, "
-        f"{rounded(losing['most_fewer'])} fewer people are on it than under the status quo."
+        f"{whole(losing['most_fewer'], 2)} fewer people are on it than under the status quo."
     )
 
 
@@ -85,16 +91,17 @@ def margin(spec: Specification, solution: Solution, cost: float) -> Iterator[str
     gain = solution.gain_per_dollar
     left = solution.goal.budget.total - cost
     if gain <= 0:
-        yield f"More money would buy nothing within the limits, and {dollars(max(left, 0))} is left unspent."
+        unspent = dollars(max(left, 0), 2)
+        yield f"More money would buy nothing within the limits, and a discounted {unspent} is left unspent."
         return
     if left > 2 * SAME_MONEY * solution.goal.budget.total:
         spare = solution.run.yearly("cost").mean(axis=0) < (1 - SAME_MONEY) * solution.goal.budget.by_year
         years = np.array(spec.dates.years)[spare].tolist()
-        yield f"{dollars(left)} is left unspent {_when(years)}, when the programmes cannot grow enough to use it."
+        yield f"A discounted {dollars(left, 2)} is left unspent {_when(years)}, when the programmes cannot use it."
     if settings.objective in ONE:
         one = ONE[settings.objective]
-        averted = f"{rounded(1e6 * gain)} {one}s{among(settings)}"
-        yield f"One more million dollars would avert {averted}: {dollars(1 / gain)} per {one}."
+        averted = f"{rounded(1e6 * gain, 2)} {one}s{among(settings)}"
+        yield f"One more million dollars would avert {averted}: {dollars(1 / gain, 2)} per {one}, discounted."
     elif settings.objective == "net_benefit":
         yield f"One more dollar would add {dollars(gain)} of net benefit."
 
@@ -122,16 +129,13 @@ def caveats(spec: Specification, solution: Solution) -> Iterator[str]:
         yield from map(capital, mechanism.caveats(levels))
 
 
-def own_schedules(spec: Specification, scenarios: Mapping[str, Any]) -> Iterator[str]:
+def own_schedules(names: Sequence[str], scenarios: Mapping[str, Any]) -> Iterator[str]:
     """How each of the user's schedules does."""
-    best = scenarios["optimal"]
-    for name in spec.own_schedules:
-        own = scenarios[name]
-        gap = own["dalys"] - best["dalys"]
+    for name in names:
         subject = "Your own schedule" if name == "own" else f"Your schedule {name!r}"
         yield (
-            f"{subject} costs {dollars(own['cost'])}, {own['cost'] / best['cost']:.2f} times the plan, "
-            f"and leaves {rounded(abs(gap))} {'more' if gap >= 0 else 'fewer'} DALYs."
+            f"{subject} spends {scenarios[name]['cost'] / scenarios['optimal']['cost']:.2f} times what the plan does "
+            f"on programmes. Against the status quo it {_in_its_years(scenarios, name, 'status_quo')}."
         )
 
 
@@ -180,13 +184,9 @@ def among(settings: PlanSettings) -> str:
     return f" in the worst {settings.tail:.0%} of draws" if settings.risk == "cvar" else ""
 
 
-def listed(words: Sequence[str], last: str = "and") -> str:
-    """Such as "a, b and c"."""
-    return words[0] if len(words) == 1 else f"{', '.join(words[:-1])} {last} {words[-1]}"
-
-
-def capital(text: str) -> str:
-    return text[0].upper() + text[1:]
+def period(years: range) -> str:
+    """Such as "2027-2031"."""
+    return f"{years[0]}-{years[-1]}" if len(years) > 1 else str(years[0])
 
 
 def _when(years: Sequence[int]) -> str:
@@ -196,24 +196,38 @@ def _when(years: Sequence[int]) -> str:
     return f"in {some}{years[0]}-{years[-1]}"
 
 
-def _changes(averted: Mapping[str, Any]) -> str:
-    """Such as "averts 10 deaths (5 to 20), 30 infections (10 to 60) and 200 DALYs (90 to 400)"."""
-    if not any(averted[name]["mean"] for name in ONE):
-        return "changes nothing"
+def _in_its_years(scenarios: Mapping[str, Any], name: str, against: str) -> str:
+    """Such as "averts 10 deaths (5 to 20) and 30 infections (10 to 60)"."""
+    changes = {outcome: averted(scenarios, name, outcome, against) for outcome in ("deaths", "infections")}
+    if all(abs(values["mean"]) < 1 for values in changes.values()):
+        return "changes next to nothing"
     phrases = []
     last = ""
-    for name, one in ONE.items():
-        verb = "averts " if averted[name]["mean"] >= 0 else "adds "
-        phrases.append(("" if verb == last else verb) + _size(averted[name], f"{one}s"))
+    for outcome, values in changes.items():
+        verb = "averts " if values["mean"] >= 0 else "adds "
+        phrases.append(("" if verb == last else verb) + _size(values, outcome))
         last = verb
     return listed(phrases)
 
 
-def _size(values: Any, noun: str) -> str:
-    """The size of a change. A rise reads as positive, as a fall does."""
+def averted(scenarios: Mapping[str, Any], name: str, outcome: str, against: str = "status_quo") -> dict[str, float]:
+    """Within the plan's years, not discounted. A plan that an earlier release stored has no interval for it."""
+    totals = scenarios[name]["undiscounted"]
+    if "averted" in totals:
+        return totals["averted"][against][outcome]
+    return {"mean": scenarios[against]["undiscounted"][outcome]["mean"] - totals[outcome]["mean"]}
+
+
+def magnitude(values: Mapping[str, float]) -> tuple[str, str]:
+    """The size of a change, and its interval if it has one. A rise reads as positive, as a fall does."""
     side = 1 if values["mean"] >= 0 else -1
-    lower, upper = sorted((side * values["lower"], side * values["upper"]))
-    return f"{rounded(side * values['mean'])} {noun} ({span(lower, upper)})"
+    ends = sorted(side * values[end] for end in ("lower", "upper") if end in values)
+    return whole(side * values["mean"], 2), " to ".join(whole(end, 2) for end in ends)
+
+
+def _size(values: Any, noun: str) -> str:
+    size, interval = magnitude(values)
+    return f"{size} {noun} ({interval})" if interval else f"{size} {noun}"
 
 
 def unmeasured(rows: pd.DataFrame, programme: Programme) -> list[str]:
@@ -240,17 +254,13 @@ def unmeasured(rows: pd.DataFrame, programme: Programme) -> list[str]:
 
 
 def cautions(programmes: Sequence[Programme], missing: Mapping[str, list[str]]) -> Iterator[str]:
-    """A sentence for each gap in the data, which names the programmes that it leaves to the priors."""
-    affected: dict[str, list[str]] = {}
-    for programme in programmes:
-        if not (gaps := missing[programme.name]):
-            continue
-        if not programme.fixed:
-            affected.setdefault(listed(gaps, "or"), []).append(programme.title)
-        elif not (programme.today or programme.today_coverage):
-            yield f"{capital(programme.title)} is left out of the plan. There are no data on {listed(gaps, 'or')}."
-    for gaps_in_words, titles in affected.items():
-        yield (
-            f"There are no data on {gaps_in_words}, so the advice on these rests partly on priors alone: "
-            f"{'; '.join(titles)}."
-        )
+    """The programmes that gaps in the data leave out of the plan, and those that they leave to the priors."""
+    lacking = [each for each in programmes if missing[each.name]]
+    for each in lacking:
+        if each.fixed and not (each.today or each.today_coverage):
+            gaps = listed(missing[each.name], "or")
+            yield f"{capital(each.title)} is left out of the plan. There are no data on {gaps}."
+    if free := [each for each in lacking if not each.fixed]:
+        gaps = listed(list(dict.fromkeys(gap for each in free for gap in missing[each.name])), "or")
+        titles = "; ".join(each.title for each in free)
+        yield f"There are no data on {gaps}. So the advice on these rests partly on priors alone: {titles}."

@@ -1,11 +1,15 @@
 """What every plan offers its reader, whether it is for one country or for its regions."""
 
-from typing import TYPE_CHECKING, Any
+import textwrap
+from collections.abc import Iterator
+from typing import TYPE_CHECKING, Any, Unpack
 
 import pandas as pd
 
-from hivctl.base import InputError, Result, Table, dollars, plain, rounded
-from hivctl.planning import _figures, _today
+from hivctl.base import FigureOptions, InputError, Result, Sheet, Table, literal, plain
+from hivctl.planning import _figures, _sheets, _today
+from hivctl.planning._findings import period
+from hivctl.planning._overview import Overview, overview
 from hivctl.planning._programme import Programme
 from hivctl.planning._released import FORMAT_1_TITLES
 from hivctl.planning._settings import PlanSettings, decision_years
@@ -14,21 +18,25 @@ from hivctl.planning._spreadsheets import programme_table
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
+UNTRUSTED = "NOT TO BE TRUSTED"
 _COUNTED = ("cost", "infections", "deaths", "dalys")
 _DECISION = ["programme", "label", "unit", "today_people", "plan_people", "today_usd", "plan_usd"]
+_COST_EFFECTIVENESS = ["programme", "cost_per_daly", "cost_per_infection", "threshold_price"]
+_OUTPUTS = {"infections": "new_infections", "deaths": "aids_deaths"}
+_WIDTH = 100
 
 
 class BasePlan(Result):
     """All that follows from a plan's numbers. `Plan` says what each of these attributes holds."""
 
-    workbook_name = "plan.xlsx"
-
     fit: Any
     settings: PlanSettings
     budget: float
     scenarios: dict[str, dict[str, Any]]
+    own_scenarios: list[str]
     schedules: dict[str, pd.DataFrame]
     trajectories: pd.DataFrame
+    yearly: pd.DataFrame
     tables: dict[str, pd.DataFrame]
     checks: pd.DataFrame
     assumptions: pd.DataFrame
@@ -36,8 +44,14 @@ class BasePlan(Result):
     warnings: list[str]
     programmes: list[Programme]
     allocation: pd.DataFrame
+    lines: pd.DataFrame
+    whole: dict[str, Any]
+    spending: pd.DataFrame
+    funding: pd.DataFrame
+    cost_effectiveness: pd.DataFrame
     comparisons: dict[str, dict[str, Any]]
     conclusions: pd.DataFrame
+    ties: pd.DataFrame
     today: pd.DataFrame
     losing_art: dict[str, Any]
     marginal_gain: float | None
@@ -48,18 +62,25 @@ class BasePlan(Result):
         return bool(self.checks["passed"].all())
 
     @property
-    def schedule(self) -> pd.DataFrame:
-        """The optimal plan by year: people, tests, coverage, dollars by programme, and levels."""
-        return self.schedules["optimal"]
+    def place(self) -> str:
+        """Whom the plan is for."""
+        return self.fit.name
 
     @property
-    def outcomes(self) -> pd.DataFrame:
-        """A row for each scenario: its expected cost, infections, deaths and DALYs, discounted."""
-        return pd.DataFrame(
-            [[totals[name] for name in _COUNTED] for totals in self.scenarios.values()],
-            pd.Index(list(self.scenarios), name="scenario"),
-            list(_COUNTED),
-        )
+    def years(self) -> range:
+        """The plan's years."""
+        index = self.schedules["optimal"].index
+        return range(index[0], index[-1] + 1)
+
+    @property
+    def decision_years(self) -> range:
+        """The first five years of the budget."""
+        return decision_years(self.settings, self.years)
+
+    @property
+    def counted_until(self) -> int:
+        """The year up to which the objective counts health."""
+        return self.years.stop + self.settings.years_after
 
     @property
     def titles(self) -> dict[str, str]:
@@ -67,106 +88,144 @@ class BasePlan(Result):
         return {each.name: each.title for each in self.programmes} or FORMAT_1_TITLES
 
     @property
-    def decision_years(self) -> range:
-        """The first five years of the budget."""
-        return decision_years(self.settings, range(self.schedule.index[0], self.schedule.index[-1] + 1))
+    def schedule(self) -> pd.DataFrame:
+        """The optimal plan by year: people, tests, coverage, dollars by programme, and levels."""
+        return self.schedules["optimal"]
+
+    @property
+    def outcomes(self) -> pd.DataFrame:
+        """A row for each scenario: its expected cost, infections, deaths and DALYs, discounted."""
+        return pd.DataFrame.from_dict(self.scenarios, orient="index")[list(_COUNTED)].rename_axis("scenario")
 
     @property
     def decision(self) -> pd.DataFrame:
         """The status quo against the plan, by programme, in an average one of the `decision_years`."""
         if self.allocation.empty:
             return pd.DataFrame(columns=_DECISION)
-        during = self.allocation[self.allocation["year"].isin(self.decision_years)]
-        means = during.groupby(["scenario", "programme"])[["people", "usd"]].mean()
-        rows = []
-        for each in self.programmes:
-            if each.name in means.loc["optimal"].index:
-                today = means.loc["status_quo", each.name]
-                plan = means.loc["optimal", each.name]
-                rows.append((each.name, each.title, each.unit, today.people, plan.people, today.usd, plan.usd))
+        people, usd = (_sheets.average_year(self, self.allocation, "programme", name) for name in ("people", "usd"))
+        shown = ["status_quo", "optimal"]
+        rows = [
+            (each.name, each.title, each.unit, *people.loc[each.name, shown], *usd.loc[each.name, shown])
+            for each in self.programmes
+            if each.name in usd.index
+        ]
         return pd.DataFrame(rows, columns=_DECISION)
 
     @property
     def other_spending(self) -> float | None:
-        """Reported dollars a year beyond the modelled programmes, which are held fixed. None if there are none."""
+        """Reported dollars a year beyond the modelled programmes. None if there are none."""
         return _today.other_spending(self.today)
 
+    @property
+    def overview(self) -> Overview:
+        """The report's first page in words: `question`, `answer`, `coverage`, `figures` and `caveats`."""
+        return overview(self)
+
+    @property
+    def sheets(self) -> dict[str, Sheet]:
+        """The tables of the report and the workbook, by name. Each has a `title`, `numbers`, `text` and a `note`.
+
+        A plan has those that apply of decision, cash, people, funding, scenarios, cash_by_scenario,
+        people_by_scenario, infections, deaths, cost_effectiveness, advice, ladder, frontier and some others.
+        """
+        return _sheets.sheets(self)
+
     def decision_text(self) -> str:
-        """`decision` as a table to print."""
-        table = self.decision.set_index("label")[_DECISION[3:]]
-        table = table[table.max(axis=1) >= 1]
-        if table.empty:
+        """`decision` as a table to print, with the lines of support."""
+        if (sheet := _sheets.decision(self, with_advice=False)) is None:
             return ""
-        columns = {
-            "today": table["today_people"].map(_three_figures),
-            "plan": table["plan_people"].map(_three_figures),
-            "$m today": (table["today_usd"] / 1e6).map("{:,.1f}".format),
-            "$m plan": (table["plan_usd"] / 1e6).map("{:,.1f}".format),
-        }
-        years = self.decision_years
-        title = f"People, tests and dollars a year, {years[0]}-{years[-1]}:"
-        lines = [title, pd.DataFrame(columns).to_string(index_names=False)]
-        if other := self.other_spending:
-            lines.append(f"Other reported spending, held fixed: {dollars(other)} a year.")
-        return "\n".join(lines)
+        return f"An average year of {period(self.decision_years)}:\n{sheet}"
+
+    def text(self) -> str:
+        """The decision, the scenarios and the findings, as the command prints them."""
+        headline, *others = self.findings
+        others = list(dict.fromkeys([*others, *self.overview.caveats]))
+        parts = [
+            self.decision_text(),
+            textwrap.fill(headline, _WIDTH),
+            f"Over {period(self.years)}, not discounted:\n{_sheets.scenarios(self, brief=True)}",
+            "\n".join(textwrap.fill(line, _WIDTH, initial_indent="- ", subsequent_indent="  ") for line in others),
+        ]
+        return "\n\n".join(filter(None, parts))
 
     def summary(self) -> dict[str, Any]:
         """The `plan` block of summary.json."""
-        years = self.schedule.index
         content = {
             "budget": self.budget,
             "objective": self.settings.objective,
-            "first_year": int(years[0]),
-            "last_year": int(years[-1]),
-            "counted_until": int(years[-1]) + 1 + self.settings.years_after,
+            "first_year": self.years[0],
+            "last_year": self.years[-1],
+            "counted_until": self.counted_until,
             "trusted": self.trusted,
             "warnings": self.warnings,
             "findings": self.findings,
+            "caveats": self.overview.caveats,
             "scenarios": self.scenarios,
-            "decision": self.decision.to_dict("records"),
             "comparisons": self.comparisons,
-            "threshold": self.settings.willingness_to_pay,
+            "threshold": self.settings.threshold,
             "marginal_gain": self.marginal_gain,
-            "conclusions": self.conclusions.to_dict("records"),
             "losing_art": self.losing_art,
-            "today": self.today.to_dict("records"),
             "other_spending": self.other_spending,
+            "whole": self.whole,
         }
-        return plain(content)
+        tables = ("decision", "conclusions", "cost_effectiveness", "ties", "funding", "spending", "today")
+        return plain(content | {name: getattr(self, name).to_dict("records") for name in tables})
 
     @property
     def panels(self) -> list[str]:
         """What `plot_schedule` can draw."""
-        return _figures.schedule_panels(self.schedule)
+        return _figures.schedule_panels(self.schedules["optimal"])
 
-    def plot_schedule(self, *panels: str) -> "Figure":
-        """Spending by programme, and people and tests by year.
+    def plot_overview(self, **options: Unpack[FigureOptions]) -> "Figure":
+        """The first page's plot: each year's AIDS deaths, or infections if they are the objective.
+
+        Args:
+            **options: As for `plot_schedule`.
+
+        Returns:
+            A Matplotlib figure.
+        """
+        outcome = "infections" if self.settings.objective == "infections" else "deaths"
+        if len(self.yearly):
+            table = self.yearly[self.yearly["output"] == outcome].pivot(index="year", columns="scenario", values="mean")
+        else:  # An earlier release stored it.
+            rows = self._national_trajectories.query(f"output == '{_OUTPUTS[outcome]}'")
+            table = rows.pivot(index="year", columns="scenario", values="median")
+        shown = [name for name in self._shown if name not in self.own_scenarios]
+        return _figures.overview(table[shown], f"{_sheets.HEALTH[outcome]} a year", self._warning, **options)
+
+    def plot_schedule(self, *panels: str, **options: Unpack[FigureOptions]) -> "Figure":
+        """Spending by area of the response, and people and tests by year.
 
         Args:
             *panels: Any of `panels`. By default all of them.
+            **options: Those of every figure: `ax`, `width`, `titles` and `letters`.
 
         Returns:
             A Matplotlib figure.
         """
         shown = {name: self.schedules[name] for name in self._shown}
-        return self._marked(_figures.schedule(shown, self.titles, panels))
+        usual = self._by_area("status_quo").sum(axis=1)
+        return _figures.schedule(shown, self._by_area("optimal"), usual, panels, self._warning, **options)
 
-    def plot_outcomes(self, *outputs: str) -> "Figure":
-        """The epidemic under each scenario.
+    def plot_outcomes(self, *outputs: str, **options: Unpack[FigureOptions]) -> "Figure":
+        """The epidemic under the plan, the status quo, `art_protected` and your own scenarios.
 
         Args:
             *outputs: Outputs in `trajectories`. By default infections, deaths, prevalence and ART coverage.
+            **options: As for `plot_schedule`.
 
         Returns:
             A Matplotlib figure.
         """
-        return self._marked(_figures.outcomes(self.trajectories, self._shown, outputs))
+        return _figures.outcomes(self._national_trajectories, self._shown, outputs, self._warning, **options)
 
-    def plot_shock(self, *outputs: str) -> "Figure":
+    def plot_shock(self, *outputs: str, **options: Unpack[FigureOptions]) -> "Figure":
         """The epidemic with and without the shock.
 
         Args:
             *outputs: As for `plot_outcomes`.
+            **options: As for `plot_schedule`.
 
         Returns:
             A Matplotlib figure.
@@ -174,61 +233,80 @@ class BasePlan(Result):
         if "shock" not in self.tables:
             raise InputError("This plan has no shock. Ask for one with shock={'depth': 0.5, 'years': 2}.")
         scenarios = ["optimal", "shock_unchanged", "shock_recovery"]
-        return self._marked(_figures.outcomes(self.trajectories, scenarios, outputs))
+        return _figures.outcomes(self._national_trajectories, scenarios, outputs, self._warning, **options)
 
-    def plot_frontier(self) -> "Figure":
-        """DALYs averted against the budget, with the cost-effectiveness of each step."""
+    def plot_frontier(self, **options: Unpack[FigureOptions]) -> "Figure":
+        """What money alone does for health, with the cost-effectiveness of each step.
+
+        Args:
+            **options: As for `plot_schedule`.
+
+        Returns:
+            A Matplotlib figure.
+        """
         if "frontier" not in self.tables:
             raise InputError("This plan has no frontier. Ask for one with frontier=True.")
-        return self._marked(_figures.frontier(self.tables["frontier"], self.scenarios))
+        outcomes = self.outcomes.loc[self._shown]
+        share = outcomes["cost"] / self.scenarios["status_quo"]["cost"]
+        points = pd.DataFrame({"share": share, "dalys": _sheets.best_use_of_today(self)["dalys"] - outcomes["dalys"]})
+        return _figures.frontier(_sheets.frontier_by_money(self), points, self._warning, **options)
 
     def to_summary(self) -> dict[str, Any]:
-        return self.fit.to_summary() | {"warnings": [*self.warnings, *self.fit.warnings], "plan": self.summary()}
+        warnings = list(dict.fromkeys([*self.warnings, *self.fit.warnings]))
+        return self.fit.to_summary() | {"warnings": warnings, "plan": self.summary()}
 
     def to_tables(self) -> list[Table]:
-        common = [*self.fit.to_tables(), Table("scenarios", self.trajectories)]
-        if not self.programmes:  # It was stored in format 1.
-            return [*common, Table("schedule", self.schedule.reset_index())]
-        lines = [*self.findings, *(f"Warning: {line}" for line in self.warnings)]
-        return [
-            *common,
-            Table("findings", pd.DataFrame({"finding" if self.trusted else "NOT TO BE TRUSTED": lines}), "sheet"),
-            Table("decision", self.decision, "sheet"),
-            Table("comparisons", pd.json_normalize(list(self.comparisons.values()), sep="_"), "sheet"),
-            Table("conclusions", self.conclusions, "sheet"),
-            Table("today", self.today, "sheet"),
-            Table("programmes", programme_table(self.programmes), "both"),
-            Table("outcomes", self.outcomes.reset_index(), "sheet"),
-            Table("schedule", self.schedule.reset_index(), "both"),
-            Table("allocation", self.allocation, "both"),
-            *(Table(name, rows, "sheet") for name, rows in self.tables.items()),
-            Table("assumptions", self.assumptions, "sheet"),
-            Table("checks", self.checks, "sheet"),
-        ]
+        tables = {
+            "scenarios": self.trajectories,
+            "schedule": self.schedule.reset_index(drop="year" in self.schedule),
+            "programmes": programme_table(self.programmes),
+            "allocation": self.allocation,
+            "budget": self.lines[["scenario", "year", "line", "usd"]],
+            "funding": self.funding,
+            "cost_effectiveness": self.cost_effectiveness[_COST_EFFECTIVENESS],
+        }
+        return [*self.fit.to_tables(), *(Table(name, rows) for name, rows in tables.items() if len(rows))]
+
+    def to_sheets(self) -> list[Sheet]:
+        topics, lines = zip(*self._in_words(), strict=True)
+        words = Sheet.of("Summary", pd.DataFrame({"Topic": topics, "Summary" if self.trusted else UNTRUSTED: lines}))
+        programmes = [Sheet.of("programmes", programme_table(self.programmes))] if self.programmes else []
+        return [words, *self.sheets.values(), *programmes]
 
     def __repr__(self) -> str:
-        years = self.schedule.index
-        title = f"Plan for {self.fit.name}, {years[0]}-{years[-1]}, model {self.fit.model.name}"
-        table = self.outcomes.map(rounded).rename(columns={"cost": "cost (US$)", "dalys": "DALYs"})
-        lines = [
-            title if self.trusted else f"{title}: NOT TO BE TRUSTED",
-            *(f"! {warning}" for warning in self.warnings),
-            self.decision_text(),
-            table.to_string(index_names=False),
-            *(f"- {finding}" for finding in self.findings),
-        ]
-        return "\n".join(filter(None, lines))
+        title = f"Plan for {self.place}, {period(self.years)}, model {self.fit.model.name}"
+        lines = [title if self.trusted else f"{title}: {UNTRUSTED}", *(f"! {each}" for each in self.warnings)]
+        return "\n".join([*lines, "", self.text()])
+
+    @property
+    def _national_trajectories(self) -> pd.DataFrame:
+        return self.trajectories
 
     @property
     def _shown(self) -> list[str]:
-        rivals = ("pro_rata", "reallocated") if "pro_rata" in self.scenarios else ("constant",)
-        return [name for name in ("status_quo", *rivals, "own", "optimal") if name in self.scenarios]
+        return _sheets.main_scenarios(self)
 
-    def _marked(self, figure: "Figure") -> "Figure":
-        if not self.trusted:
-            _figures.mark_untrusted(figure, self.fit.name)
-        return figure
+    @property
+    def _warning(self) -> str:
+        return "" if self.trusted else f"{literal(self.fit.name)}: {UNTRUSTED}"
 
+    def _by_area(self, scenario: str) -> pd.DataFrame:
+        """Dollars by year and area of the response."""
+        areas = {each.name: _figures.area(each) for each in self.programmes}
+        if self.lines.empty:
+            schedule = self.schedules[scenario]
+            art = schedule.get("art_usd", 0.0)
+            return pd.DataFrame({"ART": art, "other prevention": schedule["total_usd"] - art})
+        lines = self.lines[(self.lines["scenario"] == scenario) & (self.lines["kind"] != "unallocated")]
+        area = lines["line"].map(areas).where(lines["kind"] == "programme", "support")
+        return lines.groupby(["year", area])["usd"].sum().unstack(fill_value=0.0)
 
-def _three_figures(volume: float) -> str:
-    return f"{float(f'{volume:.3g}'):,.0f}"
+    def _in_words(self) -> Iterator[tuple[str, str]]:
+        page = self.overview
+        yield "The question", page.question
+        yield "The answer", page.answer
+        yield "What the plan covers", page.coverage
+        yield from (("Key figure", f"{figure} {meaning} ({detail})") for figure, meaning, detail in page.figures)
+        yield from (("Caveat", line) for line in page.caveats)
+        yield from (("Finding", line) for line in self.findings)
+        yield from (("Warning", line) for line in self.warnings)

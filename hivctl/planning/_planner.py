@@ -1,6 +1,6 @@
 """The stages of planning, which run one way: specification, baseline, costed model, samples, search, results."""
 
-from collections.abc import Callable, Collection, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 
@@ -45,15 +45,17 @@ class Setup:
         reported = latest_reported(fit.data, "spending")
         self.reported = reported.value if reported else None
         self.cost: dict[str, float] = {}
+        self.recent_cut = 0.0
         self.samples = choose_samples(spec, draws, self.project, partial(self._priced, spec))
 
     def _priced(self, spec: Specification, draws: pd.DataFrame, status_quo: Run) -> dict[str, float]:
         """Note each programme's `cost` today, and give the scales that today's spending puts on the prices."""
         self.cost = dict(zip(spec.names, ledger(spec, status_quo).usd[0], strict=True))
         fitted = np.tile([each.fitted for each in spec.mechanisms], (spec.settings.years, 1))
-        if self.reported and not np.array_equal(fitted, spec.today):
-            # What was reported dates from before the recent cut.
-            self.reported -= ledger(spec, self.project(fitted, draws)).usd[0].sum() - sum(self.cost.values())
+        if not np.array_equal(fitted, spec.today):
+            self.recent_cut = float(ledger(spec, self.project(fitted, draws)).usd[0].sum() - sum(self.cost.values()))
+        if self.reported:
+            self.reported -= self.recent_cut  # What was reported dates from before it.
         prices = Today(spec, self.cost, self.reported).prices
         return {
             key(of_programme("scale", each.name)): prices[each.name] / each.price
@@ -83,8 +85,8 @@ class Offer:
 class PlanProblem:
     """One set of settings for one fit, ready to be solved. A `setup` for settings of the same structure is reused.
 
-    For a region, `share` is its part of the nation whose volumes the programmes give. The nation's finances decide
-    which programmes are `prepaid`, and the region's `earmarks`. Multiples of the status quo leave support out.
+    For a region, the nation's finances decide which programmes are `prepaid`, and its part of the `earmarks` and of
+    the user's `schedules`. Multiples of the status quo leave support out.
     """
 
     def __init__(
@@ -92,16 +94,17 @@ class PlanProblem:
         fit: CountryFit,
         settings: PlanSettings,
         progress: Callable[[str], None] | None = None,
-        share: float = 1.0,
         *,
         setup: Setup | None = None,
         prepaid: Collection[str] = (),
         earmarks: Sequence[Earmark] = (),
+        schedules: Mapping[str, OwnSchedule] | None = None,
     ) -> None:
         self._say = progress or (lambda line: None)
         if settings.seed is None:
             settings = settings.model_copy(update={"seed": fit.fit.seed})
-        self.spec = spec = specify(settings, fit.model, fit.last_year, fit.data, share, prepaid)
+        self.spec = spec = specify(settings, fit.model, fit.last_year, fit.data, prepaid=prepaid)
+        spec.own_schedules.update(schedules or {})
         if setup is None:
             self._say("Projecting the status quo")
             setup = Setup(fit, spec)
@@ -128,8 +131,8 @@ class PlanProblem:
         self.yearly = spec.yearly
         self.usual = accounts.usual
         self.discounts = accounts.discounts
-        self.usual_by_programme = accounts.usual_ledger.usd
-        self.usual_spending = self.usual_by_programme.sum(axis=1)
+        self.usual_ledger = accounts.usual_ledger
+        self.usual_spending = self.usual_ledger.usd.sum(axis=1)
 
     def plan(
         self,
@@ -138,17 +141,20 @@ class PlanProblem:
         pro_rata: ArrayLike | None = None,
         guess: np.ndarray | None = None,
         with_best_fit: bool = True,
+        support: Mapping[str, ArrayLike] | None = None,
     ) -> Plan:
         """The plan that the settings ask for. Multiples of the status quo may be given for three scenarios.
 
-        `with_best_fit` also plans for the best fit alone, which only the notes on method use.
+        `with_best_fit` also plans for the best fit alone, which only the notes on method use. `support` has a region's
+        multiples under the other rules for a cut.
         """
         accounts = self._accounts
         budgets = Budgets(
             optimal=accounts.goal(self._budget if budget is None else self._multiple(budget)).budget,
             reallocated=accounts.budget(reallocated),
             pro_rata=None if pro_rata is None else accounts.budget(pro_rata),
-            support={rule: accounts.in_cash(*money) for rule, money in self.finances.other_rules().items()},
+            support={rule: accounts.in_cash(*money) for rule, money in self.finances.other_rules().items()}
+            | {rule: self._multiple(multiples) for rule, multiples in (support or {}).items()},
         )
         answers = answer(self.spec, self._search, accounts, budgets, guess, self._say, with_best_fit)
         self._say("Testing the conclusions across the ranges")

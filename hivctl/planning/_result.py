@@ -51,6 +51,10 @@ def _with_whole_budget(content: dict[str, Any]) -> dict[str, Any]:
     empty = {table: {column: [] for column in columns} for table, columns in _WHOLE_BUDGET.items()}
     conclusions = content["conclusions"]
     rows = len(conclusions.get("programme", ()))
+    allocation = content["allocation"]
+    if allocation:
+        empty["lines"] = {name: allocation[name] for name in ("scenario", "year", "usd")}
+        empty["lines"] |= {"line": allocation["programme"], "kind": ["programme"] * len(allocation["usd"])}
     added = {"path": conclusions.get("verdict"), "closes": [None] * rows, "cost_effective": [None] * rows}
     return (
         content

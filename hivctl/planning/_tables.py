@@ -25,8 +25,11 @@ COMPARISONS = {
     "money": ("optimal", "reallocated"),
     "money_pro_rata": ("pro_rata", "status_quo"),
     "choices": ("optimal", "pro_rata"),
+    "choices_protected": ("optimal", "art_protected"),
     "choices_today": ("reallocated", "status_quo"),
 }
+# What a scenario averts in the plan's own years is found against each of these.
+_BASELINES = ("status_quo", "art_protected", "reallocated")
 _SHOCKS = {"shock_status_quo": "status_quo", "shock_unchanged": "optimal", "shock_recovery": "optimal"}
 # Spending that differs by less than this share of the status quo's is the same money.
 SAME_MONEY = 0.005
@@ -207,42 +210,69 @@ def outcome(accounts: Accounts, scenario: Scenario, usual: Scenario) -> dict[str
     change = own - totals(accounts, usual)
     extra = change["cost"].to_numpy()
     averted = {name: 0.0 - change[name].to_numpy() for name in _OUTCOMES}
-    dalys = averted["dalys"].mean()
     net_cost = run.term(accounts.all_spending) - usual.run.term(accounts.all_spending)
     spent = sum(run.yearly(of_programme("usd", each.name)).sum(axis=1) for each in accounts.spec.programmes)
-    plain = {name: spread(run.yearly(f"plain_{name}").sum(axis=1)) for name in _OUTCOMES}
-    return {name: float(own[name].mean()) for name in own} | {
+    plain = {name: spread(values) for name, values in _undiscounted(run).items()}
+    block = {name: float(own[name].mean()) for name in own} | {
         "intervals": {name: spread(own[name].to_numpy()) for name in own},
         "extra_cost": spread(extra),
         "averted": {name: spread(values) for name, values in averted.items()},
-        "cost_per_daly_averted": float(extra.mean() / dalys) if dalys > 0 and extra.mean() > 0 else None,
         "net_benefit": spread(accounts.settings.threshold * averted["dalys"] - net_cost),
         "later_cost": float(accounts.later(run).mean()),
         "undiscounted": {"spending": spread(np.asarray(spent))} | plain,
     }
+    return with_cost_per_daly(block)
+
+
+def outcomes(accounts: Accounts, scenarios: Mapping[str, Scenario]) -> dict[str, dict[str, Any]]:
+    """Each scenario's `outcome`, with what it averts against each baseline in the plan's years, not discounted."""
+    health = {name: _undiscounted(each.run) for name, each in scenarios.items()}
+    blocks = {name: outcome(accounts, each, scenarios["status_quo"]) for name, each in scenarios.items()}
+    for name, block in blocks.items():
+        block["undiscounted"]["averted"] = {
+            baseline: {each: spread(health[baseline][each] - health[name][each]) for each in _OUTCOMES}
+            for baseline in _BASELINES
+        }
+    return blocks
+
+
+def _undiscounted(run: Run) -> dict[str, np.ndarray]:
+    return {name: run.yearly(f"plain_{name}").sum(axis=1) for name in _OUTCOMES}
+
+
+def with_cost_per_daly(block: dict[str, Any]) -> dict[str, Any]:
+    """A scenario's block with its ratio, if it costs more and averts more than the status quo."""
+    extra = block["extra_cost"]["mean"]
+    dalys = block["averted"]["dalys"]["mean"]
+    return block | {"cost_per_daly_averted": extra / dalys if dalys > 0 and extra > 0 else None}
 
 
 def comparisons(accounts: Accounts, scenarios: Mapping[str, Scenario]) -> dict[str, dict[str, Any]]:
-    """What the money does and what the choices do. For a cut, a cost per DALY is the saving per DALY added."""
-    solution = {}
+    """What the money does and what the choices do, discounted."""
+    found = {}
     for name, (one, other) in COMPARISONS.items():
         run = scenarios[one].run
         base = scenarios[other].run
-        averted = {outcome: spread(base[outcome][:, -1] - run[outcome][:, -1]) for outcome in _OUTCOMES}
-        extra = spread(run.term(accounts.spending) - base.term(accounts.spending))
-        later = spread(accounts.later(run) - accounts.later(base))
-        dalys = averted["dalys"]["mean"]
-        priced = abs(extra["mean"]) > SAME_MONEY * accounts.usual and dalys * extra["mean"] > 0
-        solution[name] = {
+        comparison = {
             "scenario": one,
             "against": other,
-            "extra_spending": extra,
-            "later_cost": later,
-            "averted": averted,
-            "cost_per_daly": extra["mean"] / dalys if priced else None,
-            "cost_per_daly_with_later": (extra["mean"] + later["mean"]) / dalys if priced else None,
+            "extra_spending": spread(run.term(accounts.spending) - base.term(accounts.spending)),
+            "later_cost": spread(accounts.later(run) - accounts.later(base)),
+            "averted": {outcome: spread(base[outcome][:, -1] - run[outcome][:, -1]) for outcome in _OUTCOMES},
         }
-    return solution
+        found[name] = with_prices(comparison, accounts.usual)
+    return found
+
+
+def with_prices(comparison: dict[str, Any], usual: float) -> dict[str, Any]:
+    """A comparison with its costs per DALY, if its money differs. For a cut they are the saving per DALY added."""
+    extra = comparison["extra_spending"]["mean"]
+    dalys = comparison["averted"]["dalys"]["mean"]
+    priced = abs(extra) > SAME_MONEY * usual and dalys * extra > 0
+    return comparison | {
+        "cost_per_daly": extra / dalys if priced else None,
+        "cost_per_daly_with_later": (extra + comparison["later_cost"]["mean"]) / dalys if priced else None,
+    }
 
 
 def losing_art(accounts: Accounts, scenario: Scenario) -> dict[str, Any]:
@@ -274,12 +304,22 @@ def shock_table(scenarios: Mapping[str, Scenario]) -> pd.DataFrame:
     return pd.DataFrame(rows)
 
 
-def frontier_table(accounts: Accounts, plans: Mapping[float, Solution], usual: Scenario) -> pd.DataFrame:
-    """The best health for each budget. `icer` is dollars per DALY averted since the trusted budget before."""
+def frontier_table(
+    accounts: Accounts, plans: Mapping[float, Solution], scenarios: Mapping[str, Scenario]
+) -> pd.DataFrame:
+    """The best health for each budget. `icer` is dollars per DALY averted since the trusted budget before.
+
+    What is `averted` is against the status quo. What is averted `by_money` is against the best use of today's.
+    """
+    usual = scenarios["status_quo"]
+    today = plans[1.0].run if 1.0 in plans else scenarios["reallocated"].run
     rows = []
     for multiple, solution in plans.items():
         margin = 1 / solution.gain_per_dollar if solution.gain_per_dollar > 0 else np.nan
         row = {"budget": multiple, **_alternative(accounts, solution, usual), "marginal_cost": margin}
+        for name in _OUTCOMES:
+            change = spread(today[name][:, -1] - solution.run[name][:, -1])
+            row |= {f"{name}_by_money": change.pop("mean")} | {f"{name}_by_money_{end}": change[end] for end in change}
         rows.append(row | {"fewer_on_art": losing_art(accounts, solution.scenario)["most_fewer"]})
     table = pd.DataFrame(rows)
     steps = table.loc[table["trusted"], ["cost", "dalys_averted"]].diff()

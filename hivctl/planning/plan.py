@@ -9,7 +9,8 @@ from hivctl.country import CountryFit
 from hivctl.planning._defaults import default_programmes
 from hivctl.planning._figures import SCENARIOS
 from hivctl.planning._local import with_threshold
-from hivctl.planning._planner import Offer, PlanProblem
+from hivctl.planning._plan_base import BasePlan
+from hivctl.planning._planner import PlanProblem
 from hivctl.planning._programme import Programme
 from hivctl.planning._released import has_levers, levers_named, with_start_year
 from hivctl.planning._result import Plan, Score
@@ -21,7 +22,7 @@ from hivctl.planning._validation import SettingsTable, input_error
 
 __all__ = [
     "SCENARIOS",
-    "Offer",
+    "BasePlan",
     "Plan",
     "PlanProblem",
     "PlanSettings",
@@ -118,9 +119,9 @@ def plan(fit: CountryFit | Plan, *, progress: Callable[[str], None] | None = Non
         seed: Chooses the draws. By default the fit's seed.
 
     Returns:
-        A plan, with `decision` (today against the plan), `findings`, `comparisons`, `conclusions`, `outcomes`,
-        `schedule`, `allocation`, `lines`, `funding`, `cost_effectiveness` and `tables`. One that fails a check has
-        `trusted` false, and `warnings` says why.
+        A plan, with `overview` and `sheets` (the report's first page and tables), `decision`, `findings`,
+        `comparisons`, `conclusions`, `outcomes`, `schedule`, `allocation`, `lines`, `funding`, `cost_effectiveness`
+        and `tables`. One that fails a check has `trusted` false, and `warnings` says why.
 
     Example:
         >>> kenya = hc.fit_country("Kenya", "national", seed=1)

@@ -4,7 +4,7 @@ import pandas as pd
 
 from hivctl.base import interval, rounded, span
 from hivctl.country import Comparison, CountryFit, acting_parameters
-from hivctl.epi import ALL, CHILDREN, INDICATORS, Quantity
+from hivctl.epi import ALL, CHILDREN, INDICATORS, Quantity, children_with_hiv
 from hivctl.report._fit import posterior_table
 from hivctl.report._page import Page, drawn_once
 
@@ -62,7 +62,10 @@ def comparison_page(comparison: Comparison) -> Page:
 
 
 def subtitle(fit: CountryFit) -> str:
-    return f"Ages {fit.ages}. Model {fit.model.name}, fitted to data up to {fit.last_year}, seed {fit.fit.seed}."
+    children = ", and children" if children_with_hiv(fit.model) else ""
+    return (
+        f"Ages {fit.ages}{children}. Model {fit.model.name}, fitted to data up to {fit.last_year}, seed {fit.fit.seed}."
+    )
 
 
 @drawn_once

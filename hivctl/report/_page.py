@@ -4,7 +4,7 @@ import base64
 import io
 import math
 import numbers
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Collection, Iterable
 from functools import wraps
 from importlib import import_module
 from typing import TYPE_CHECKING, Any, TypeVar
@@ -13,7 +13,7 @@ import numpy as np
 import pandas as pd
 
 import hivctl
-from hivctl.base import Result, figure, number
+from hivctl.base import Result, Sheet, figure, number
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -22,6 +22,11 @@ Subject = TypeVar("Subject")
 
 _TABLE_FIGURES = 4
 _LONGEST_PHRASE = 70
+_LONGEST_WORD = 18
+_LONGEST_NUMBER = 50
+# A table with more columns of values than fit on paper is shown in parts.
+_MOST_COLUMNS = 9
+_IN_A_PART = 7
 _FEWEST_COLUMNS_TO_FOLD = 3
 _MOST_ACROSS_A_PHONE = 8
 # The function that lays out each kind, by name, so that one report does not import what all the others need.
@@ -72,17 +77,34 @@ class Page:
         if lines := list(lines):
             self._add("alert", text=heading, lines=lines, severe=severe)
 
-    def cards(self, cards: Iterable[tuple[str, str, str]]) -> None:
-        """Headline figures, each as (figure, what it is, small print)."""
-        self._add("cards", cards=list(cards))
+    def cards(self, cards: Iterable[tuple[str, str, str]], beside: "Figure | None" = None) -> None:
+        """Headline figures, each as (figure, what it is, small print), perhaps `beside` a plot."""
+        self._add("cards", cards=list(cards), image=beside and _image(beside, ""))
 
     def table(self, table: pd.DataFrame, caption: str = "", *, folded: bool = False) -> None:
         """A table without its index. Numbers get four figures. A `folded` one opens on a click."""
-        columns = [[_cell(value) for value in table.iloc[:, k]] for k in range(table.shape[1])]
-        styles = [_style(cells) for cells in columns]
-        head = list(zip(table.columns, styles, strict=True))
-        rows = [list(zip(row, styles, strict=True)) for row in zip(*columns, strict=True)]
-        self._add("table", head=head, rows=rows, text=caption, folded=folded, across=_across_a_phone(styles))
+        title, note = (caption, "") if folded else ("", caption)
+        self._add("table", title=title, text=note, folded=folded, **_grid(table))
+
+    def sheet(self, sheet: Sheet, *, folded: bool = False, titled: bool = True) -> None:
+        """A table under its title. One of many years is shown in parts, of which the later ones are folded."""
+        table = sheet.text
+        count = table.shape[1] - 1
+        parts = np.array_split(np.arange(count) + 1, 1 if count <= _MOST_COLUMNS else math.ceil(count / _IN_A_PART))
+        for index, columns in enumerate(parts):
+            part = table.iloc[:, [0, *columns]]
+            title = f"{sheet.title}, from {part.columns[1]}" if index else sheet.title
+            self._add(
+                "table",
+                title=title if titled else "",
+                text="" if index else sheet.note,
+                folded=folded or index > 0,
+                **_grid(part, sheet.totals),
+            )
+
+    def end_first_page(self) -> None:
+        """What came before is printed on a page of its own, and the contents come after it."""
+        self._add("contents")
 
     def figures(self, figures: "Iterable[Figure]", caption: str) -> None:
         """Figures under one caption. Narrow ones sit side by side, and stack on a phone."""
@@ -145,6 +167,13 @@ def _plain_page(result: Result) -> Page:
     return page
 
 
+def _grid(table: pd.DataFrame, totals: Collection[str] = ()) -> dict[str, Any]:
+    columns = [[_cell(value) for value in table.iloc[:, k]] for k in range(table.shape[1])]
+    styles = [_style(cells) for cells in columns]
+    rows = [(row[0] in totals, list(zip(row, styles, strict=True))) for row in zip(*columns, strict=True)]
+    return {"head": list(zip(table.columns, styles, strict=True)), "rows": rows, "across": _across_a_phone(styles)}
+
+
 def _cell(value: object) -> str:
     if isinstance(value, bool | np.bool_):
         return "yes" if value else "no"
@@ -157,22 +186,24 @@ def _cell(value: object) -> str:
 
 def _style(cells: list[str]) -> str:
     """The class of a column in the style sheet."""
-    if all(map(_is_numeric, cells)):
+    filled = [cell for cell in cells if cell]
+    if 2 * sum(map(_is_numeric, filled)) >= len(filled) and max(map(len, cells), default=0) <= _LONGEST_NUMBER:
         return "number"
-    return "prose" if max(map(len, cells)) > _LONGEST_PHRASE else "words"
+    longest = max(map(len, cells))
+    return "prose" if longest > _LONGEST_PHRASE else "words" if longest > _LONGEST_WORD else "word"
 
 
 def _across_a_phone(styles: list[str]) -> int:
-    """On a phone, a row's name and its prose take whole lines, and this many cells share one. With 0, it scrolls."""
+    """On a phone, a row's name and its phrases take whole lines, and this many cells share one. With 0, it scrolls."""
     if len(styles) < _FEWEST_COLUMNS_TO_FOLD or styles[0] == "number":
         return 0
-    across = sum(style != "prose" for style in styles[1:])
+    across = sum(style in ("number", "word") for style in styles[1:])
     return max(across, 1) if across <= _MOST_ACROSS_A_PHONE else 0
 
 
 def _is_numeric(text: str) -> bool:
     """Whether a cell aligns as a number does. A phrase that merely opens with a year does not."""
-    return not text or (text.lstrip("-+$<>")[:1].isdigit() and ", " not in text)
+    return text.lstrip("-+$<>")[:1].isdigit() and ", " not in text
 
 
 def _image(drawing: "Figure", caption: str) -> dict[str, Any]:

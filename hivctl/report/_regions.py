@@ -1,24 +1,15 @@
-"""The reports of regions' fits and plans: the split first, then the nation's totals, and last each region."""
-
-from collections.abc import Mapping
-from typing import Any
+"""The reports of regions' fits and plans: the nation's totals first, and last each region."""
 
 import pandas as pd
 
-from hivctl.base import counted, dollars, interval, rounded
-from hivctl.country import INDICATORS, CountryFit
-from hivctl.planning.plan import SCENARIOS
+from hivctl.base import counted, interval, rounded
+from hivctl.country import CountryFit
+from hivctl.epi import INDICATORS
 from hivctl.planning.regions import RegionalFit, RegionalPlan
 from hivctl.report._country import describe_assumptions
 from hivctl.report._page import Page
-from hivctl.report._plan_decision import HEALTH, capital, decision_table, spread
+from hivctl.report._plan import LIMITS, describe_plan
 
-_COMPARISONS = {
-    "choices": "A better split among regions and programmes, with the plan's money",
-    "choices_today": "A better split, with today's money",
-    "money": "The change in money, with both budgets at their best",
-    "money_pro_rata": "The change in money, with both split as today",
-}
 _LATEST = ("prevalence", "incidence", "art_coverage", "plhiv")
 _SUMMED = ("plhiv", "on_art", "new_infections", "aids_deaths")
 _MOST_PANELS = 3
@@ -51,33 +42,30 @@ def regional_fit_page(fit: RegionalFit) -> Page:
 
 
 def regional_plan_page(plan: RegionalPlan) -> Page:
-    """The whole report."""
+    """A plan's report, with who gains and who loses, and each region's own decision."""
     fit = plan.fit
-    page = Page(f"An HIV plan for the regions of {fit.name}, {plan.years[0]}-{plan.years[-1]}", _subtitle(fit))
-    page.alert("Do not rely on this plan", [] if plan.trusted else plan.warnings)
-    page.section("The decision")
-    page.text(plan.findings[0], lead=True)
-    page.bullets(plan.findings[1:])
-    _winners(page, plan)
-    _floors(page, plan)
-    page.section("Programmes, over all regions")
-    page.table(decision_table(plan.decision), _average_year(plan))
-    _gains(page, plan)
+    sheets = plan.sheets
+
+    def describe_split(page: Page) -> None:
+        page.section("Who gains and who loses")
+        page.figures([plan.plot()], "Each region's discounted money over the years of the budget.")
+        for name in filter(sheets.get, ("regions", "floors")):
+            page.sheet(sheets[name])
+        page.sheet(sheets["cash_by_region"], folded=True)
+
+    page = describe_plan(plan, _subtitle(fit), describe_split)
     _epidemic(page, fit)
     _against_nation(page, fit)
-    page.alert("Read with care", plan.warnings if plan.trusted else [], severe=False)
     page.section("Each region")
     for name, own in plan.plans.items():
         page.subsection(name)
-        page.table(decision_table(own.decision), f"{name}'s programmes. {_average_year(plan)}", folded=True)
+        page.sheet(own.sheets["decision"], folded=True)
         _region_fit(page, own.fit)
-    _limits(page, fit, (*_LIMITS_OF_PLANS, *_LIMITS_OF_FITS))
+    _limits(page, fit, (*_LIMITS_OF_PLANS, *LIMITS, *_LIMITS_OF_FITS))
     page.section("Appendix: checks of the plan")
-    page.table(plan.checks.drop(columns="fault").rename(columns=str.capitalize))
+    page.sheet(sheets["checks"])
     checks = pd.concat({name: own.checks for name, own in plan.plans.items()}, names=["region", None])
     page.table(checks.reset_index("region").rename(columns=str.capitalize), "Each region's checks", folded=True)
-    name, first = next(iter(plan.plans.items()))
-    page.table(first.assumptions.rename(columns=str.capitalize), f"The assumptions, as for {name}", folded=True)
     return page
 
 
@@ -87,90 +75,14 @@ def _subtitle(fit: RegionalFit) -> str:
     return f"{regions}, ages {ages}. Model {fit.model.name}, fitted to data up to {fit.last_year}, seed {fit.seed}."
 
 
-def _average_year(plan: RegionalPlan) -> str:
-    years = plan.decision_years
-    return f"An average year of {years[0]}-{years[-1]}. Today means today's coverage, carried on through those years."
-
-
-def _winners(page: Page, plan: RegionalPlan) -> None:
-    page.section("Who gains and who loses")
-    page.figures([plan.plot()], "Each region's discounted money over the years of the budget.")
-    aim = plan.settings.objective
-    rows = []
-    for name, row in plan.split.sort_values("multiple", ascending=False).iterrows():
-        price = dollars(1 / row["gain_per_dollar"]) if row["gain_per_dollar"] else "None to be had"
-        cells = {
-            "Region": name,
-            "Today, a year": dollars(row["today_usd"]),
-            "Plan, a year": dollars(row["plan_usd"]),
-            "Change, all years": f"{row['multiple'] - 1:+.1%}",
-            f"{HEALTH[aim]} averted": rounded(row[f"{aim}_averted"]),
-            "Cost of one more": price,
-            "Held at": {"floor": "Its floor", "ART": "The cost of ART"}.get(row["held_by"], ""),
-        }
-        rows.append(cells)
-    table = pd.DataFrame(rows)
-    page.table(
-        table if table["Held at"].any() else table.drop(columns="Held at"),
-        f"{_average_year(plan)} Health is measured from the status quo. Money is well split when one more costs the "
-        "same in each region that is not held at a limit.",
-    )
-
-
-def _floors(page: Page, plan: RegionalPlan) -> None:
-    if plan.floor_costs.empty:
-        return
-    rows = []
-    for row in plan.floor_costs.to_dict("records"):
-        floor = "Its own floor" if pd.isna(row["floor"]) else f"{row['floor']:.0%} of today's money"
-        rows.append(
-            {
-                "Who keeps": row["region"] or "Every region",
-                "At least": floor,
-                "In this plan": "Yes" if row["asked"] else "No",
-                "Regions held up": row["regions_held"],
-                f"{HEALTH[plan.settings.objective]} added": rounded(row["cost"], 2) if row["cost"] else "0",
-            }
-        )
-    page.section("What floors cost")
-    page.table(
-        pd.DataFrame(rows),
-        "Estimated from each region's returns to money. A row for one region is what lifting its floor alone would "
-        "gain, so those rows need not add up to the whole.",
-    )
-
-
-def _gains(page: Page, plan: RegionalPlan) -> None:
-    page.section("What it gains")
-    same_money = plan.comparisons["money"]["extra_spending"]["mean"] == 0
-    rows = []
-    for name, label in _COMPARISONS.items():
-        if name == "choices" or not same_money:
-            rows.append({"What does it": label} | _spreads(plan.comparisons[name]["averted"], " averted"))
-    page.table(
-        pd.DataFrame(rows),
-        "Means, with 95% intervals that take the regions to err together. A negative number is harm. Each row changes "
-        "one thing, so do not credit their sum to either.",
-    )
-    totals = [
-        {"Scenario": capital(SCENARIOS[name][0]), "Cost": dollars(each["cost"])} | _spreads(each["intervals"])
-        for name, each in plan.scenarios.items()
-    ]
-    page.table(pd.DataFrame(totals), "Each scenario's totals, discounted", folded=True)
-
-
-def _spreads(totals: Mapping[str, Any], suffix: str = "") -> dict[str, str]:
-    return {label + suffix: spread(totals[name]) for name, label in HEALTH.items()}
-
-
 def _epidemic(page: Page, fit: RegionalFit) -> None:
     page.section(f"The epidemic in {fit.last_year}")
     latest = fit.trajectories[(fit.trajectories["year"] == fit.last_year) & fit.trajectories["output"].isin(_LATEST)]
     cells: dict[str, dict[str, str]] = {}
     for row in latest.itertuples():
         kind = INDICATORS[row.output]
-        heading = kind.label if kind.factor == 1 else f"{kind.label}, {kind.unit}"
-        median, lower, upper = (kind.factor * value for value in (row.median, row.lower, row.upper))
+        heading = kind.label if kind.unit.factor == 1 else f"{kind.label}, {kind.unit.shown}"
+        median, lower, upper = (kind.unit.factor * value for value in (row.median, row.lower, row.upper))
         cells.setdefault(row.region, {})[heading] = interval(median, lower, upper, "\n")
     table = pd.DataFrame.from_dict(cells, orient="index").rename_axis("Region").reset_index()
     page.table(table, "Medians, with 95% intervals. Prevalence and incidence are for ages 15-49.")

@@ -50,13 +50,13 @@ def model_for_stored_fit(study: Study, fit: CountryFit | RegionalFit) -> ModelCh
     return ModelChoice(fit.model, fit.model.name, f"the fit in {study.fit.reuse} is of it")
 
 
-def settle(study: Study, choice: ModelChoice, last_year: int) -> Study:
+def settle(study: Study, choice: ModelChoice, last_year: int, data: CountryData) -> Study:
     """The study with its model and its plan's first year written in, so that it means the same in any year.
 
     Settings that cannot work with the model are refused here, before any long work.
     """
     plan = with_start_year(study.plan, choice.model, last_year)
-    check_plan(plan, choice.model, last_year)
+    check_plan(plan, choice.model, last_year, data)
     return study.model_copy(update={"model": choice.name, "plan": plan})
 
 

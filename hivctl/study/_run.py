@@ -51,7 +51,7 @@ def run_study(study: Study, options: RunOptions) -> Stored:
     if study.region_floor is not None:
         raise InputError("A floor for regions needs --regions, or regions = true in a study file.")
     request, choice = _request(study, options)
-    study = settle(study, choice, last_fitted_year(request.data, choice.model, study.fit.until))
+    study = settle(study, choice, last_fitted_year(request.data, choice.model, study.fit.until), request.data)
     with request.claim(options.force), _spare_core(options) as runner:
         fit = request.fit(options.progress, options.workers)
         try:
@@ -76,7 +76,7 @@ def _plan_on_stored_fit(study: Study, options: RunOptions) -> Stored:
     fit = _stored_fit(study, Path(str(study.fit.reuse)))
     choice = model_for_stored_fit(study, fit)
     options.announce(choice.announcement)
-    study = settle(study, choice, fit.last_year)
+    study = settle(study, choice, fit.last_year, fit.data)
     folder = options.folder(study, fit.name)
     if not (options.out or study.out) and folder.exists():
         folder = folder.with_name(f"{folder.name}-plan")
@@ -149,12 +149,12 @@ def _fit_and_plan_regions(study: Study, options: RunOptions) -> Stored:
     data, choice = _regions_and_model(study, options)
     regions.check_settings(study.plan, regions.floors_by_region(study.region_floor, [*data.regions, *data.failures]))
     if data.nation is not None:
-        settle(study, choice, last_fitted_year(data.nation, choice.model, study.fit.until))
+        settle(study, choice, last_fitted_year(data.nation, choice.model, study.fit.until), data.nation)
     folder = options.folder(study, data.name)
     with _claim_for_regions(folder, data.name, options.force):
         fit = _fit_regions(study, data, choice, folder, options)
         try:
-            return _plan_regions(settle(study, choice, fit.last_year), fit, folder, options)
+            return _plan_regions(settle(study, choice, fit.last_year, fit.data), fit, folder, options)
         except (InputError, SolverError) as error:
             raise type(error)(f"{error} The fits are kept, and the next run into {folder} goes on from them.") from None
 

@@ -181,8 +181,10 @@ def _lower_keys(table: dict[str, Any]) -> dict[str, Any]:
 
 def _moved(study: Study, move: Callable[[str], str]) -> Study:
     """The study with each of its paths passed through `move`."""
-    plan_files = {name: getattr(study.plan, name) for name in ("schedule", "programmes")}
-    moved_files = {name: move(file) for name, file in plan_files.items() if isinstance(file, str)}
+    plan_files = {name: getattr(study.plan, name) for name in ("schedule", "programmes", "spending", "funding")}
+    moved_files: dict[str, Any] = {name: move(file) for name, file in plan_files.items() if isinstance(file, str)}
+    if isinstance(study.plan.schedule, list):
+        moved_files["schedule"] = [move(file) for file in study.plan.schedule]
     file, extension, variable = (study.model or "").rpartition(".py")
     return study.model_copy(
         update={

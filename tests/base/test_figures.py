@@ -20,7 +20,7 @@ def test_panels_are_lettered_and_labelled_by_meaning_symbol_and_unit(run):
     first, second = run.plot("S", "plhiv").axes
     assert [ax.get_title("left").count(f"({letter})") for ax, letter in ((first, "a"), (second, "b"))] == [1, 1]
     assert (first.get_xlabel(), first.get_ylabel()) == ("Time (years)", "Susceptible, $S$")
-    assert second.get_ylabel() == "People living with HIV"
+    assert second.get_ylabel() == "People with HIV"
     assert not run.plot("S", "plhiv", letters=False).axes[0].get_title("left")
 
 

@@ -131,3 +131,21 @@ def test_a_study_keeps_the_capitals_of_names(tmp_path):
     (tmp_path / "s.toml").write_text(text)
     study = read_study(tmp_path / "s.toml")
     assert (study.plan.costs, study.region_floor, study.plan.shock.depth) == ({"PrEP": 80}, {"North": 1}, 0.2)
+
+
+def test_the_tables_of_money_and_every_schedule_follow_the_file(tmp_path):
+    (tmp_path / "s.toml").write_text(
+        'country = "Kenya"\n[plan]\nspending = "a.csv"\nfunding = "b.csv"\nschedule = ["c.csv", "d.csv"]\n'
+    )
+    plan = read_study(tmp_path / "s.toml").plan
+    assert [plan.spending, plan.funding, *plan.schedule] == [str(tmp_path / f"{name}.csv") for name in "abcd"]
+
+
+def test_the_options_of_money_reach_the_study(hivctl, monkeypatch):
+    asked = []
+    monkeypatch.setattr("hivctl.cli._plan._carry_out", lambda study, *options: asked.append(study.plan))
+    schedules = ["--schedule", "a.csv", "--schedule", "b.csv"]
+    ran = hivctl("plan", "Kenya", "--total", "1m", "--total=480m,70%", "--fixed", "Staff", *schedules)
+    assert (asked[0].total, asked[0].fixed, asked[0].schedule) == ([480e6, "70%"], ["Staff"], ["a.csv", "b.csv"])
+    assert "--total is given more than once" in ran.err
+    assert "not both" in hivctl("plan", "Kenya", "--total", "70%", "--budget", 0.7).err

@@ -1,11 +1,9 @@
 """A country's regions: a fit for each, and one budget split among them."""
 
-from hivctl.planning.regions._data import RegionalData, regional_data
-from hivctl.planning.regions._fit import fit_regions
+from hivctl.planning.regions._fit import RegionalData, fit_regions, regional_data
 from hivctl.planning.regions._fit_result import RegionalFit
-from hivctl.planning.regions._plan import plan_regions
+from hivctl.planning.regions._plan import check_settings, floors_by_region, plan_regions
 from hivctl.planning.regions._plan_result import RegionalPlan
-from hivctl.planning.regions._settings import check_settings, floors_by_region
 
 __all__ = [
     "RegionalData",

@@ -1,20 +1,33 @@
 """A model calibrated to each of a country's regions."""
 
 import hashlib
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, Self
+from typing import TYPE_CHECKING, Any, Self, Unpack
 
 import numpy as np
 import pandas as pd
 
-from hivctl.base import Files, Format, Result, Table, counted, folder_name, rounded, unknown
-from hivctl.country import INDICATORS, CountryFit
+from hivctl.base import (
+    COLOURS,
+    FigureOptions,
+    Files,
+    Format,
+    Panels,
+    Result,
+    Table,
+    counted,
+    folder_name,
+    listed,
+    rounded,
+    unknown,
+)
+from hivctl.country import CountryFit
 from hivctl.dynamics import Model
-from hivctl.planning.regions import _figures
-from hivctl.planning.regions._words import by_region, listed
+from hivctl.epi import INDICATORS
+from hivctl.readers import CountryData
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -27,6 +40,7 @@ _SHOWN = ("prevalence", "incidence", "art_coverage", "plhiv")
 _WHOLE = 0.9
 # A sum that is outside the nation's interval, and also this share from its median, is warned of.
 _FAR = 0.15
+_MOST_NAMED = 6
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -57,6 +71,11 @@ class RegionalFit(Result):
         return next(iter(self.fits.values())).model
 
     @property
+    def data(self) -> CountryData:
+        """The nation's data, or else the first region's."""
+        return (self.nation or next(iter(self.fits.values()))).data
+
+    @property
     def seed(self) -> int:
         """The seed of the fits."""
         return next(iter(self.fits.values())).fit.seed
@@ -75,8 +94,8 @@ class RegionalFit(Result):
     def faults(self) -> list[str]:
         """Why the result is not to be trusted, if it is not."""
         lines = {name: [f"It could not be fitted, and is left out. {why}"] for name, why in self.failures.items()}
-        lines |= {name: _faults(fit) for name, fit in self.fits.items()}
-        of_nation = _faults(self.nation) if self.nation else []
+        lines |= {name: fit.problems for name, fit in self.fits.items()}
+        of_nation = self.nation.problems if self.nation else []
         return [*by_region(lines), *(f"{self.name} as a whole, which is the regions' prior: {f}" for f in of_nation)]
 
     @cached_property
@@ -85,12 +104,12 @@ class RegionalFit(Result):
         notes = list(self.faults)
         if self.nation is None:
             notes.append(f"Each region rests on its own data alone. {self.no_nation}")
-        elif self.coverage < _WHOLE:
+        elif not self.is_whole:
             notes.append(f"These regions have {self.coverage:.0%} of {self.name}'s adults. Totals are for them alone.")
         else:
             notes += self._disagreements()
         if clinics := [name for name, fit in self.fits.items() if fit.counts_by_clinic]:
-            who = "every region" if len(clinics) == len(self.fits) > 1 else listed(clinics)
+            who = "every region" if len(clinics) == len(self.fits) > 1 else named(clinics)
             notes.append(
                 f"People on ART in {who} are taken to be counted where they are treated. Results are for where "
                 "they live, which can differ widely near a large hospital or a border."
@@ -100,8 +119,7 @@ class RegionalFit(Result):
     @cached_property
     def trajectories(self) -> pd.DataFrame:
         """The median and 95% band of each output, by region and year."""
-        tables = {name: fit.trajectories for name, fit in self.fits.items()}
-        return pd.concat(tables, names=["region", None]).reset_index("region").reset_index(drop=True)
+        return stacked({name: fit.trajectories for name, fit in self.fits.items()})
 
     @property
     def latest(self) -> pd.DataFrame:
@@ -116,6 +134,11 @@ class RegionalFit(Result):
             return 1.0
         return float(self.against_nation.loc["population", "ratio"])
 
+    @property
+    def is_whole(self) -> bool:
+        """Whether the regions have nearly all of the nation's adults."""
+        return self.coverage >= _WHOLE
+
     @cached_property
     def against_nation(self) -> pd.DataFrame:
         """For each count in `last_year`: the `regions`' medians added up, beside the `nation`'s, with its interval."""
@@ -128,11 +151,12 @@ class RegionalFit(Result):
         table.insert(0, "regions", self.latest[counts].sum())
         return table.assign(ratio=table["regions"] / table["nation"])
 
-    def plot(self, output: str = "plhiv") -> "Figure":
+    def plot(self, output: str = "plhiv", **options: Unpack[FigureOptions]) -> "Figure":
         """The regions' sum through time, beside the nation's own fit.
 
         Args:
             output: A count, such as "plhiv", "on_art", "new_infections" or "aids_deaths".
+            **options: Those of every figure: `ax`, `width`, `titles` and `letters`.
 
         Returns:
             A Matplotlib figure.
@@ -140,7 +164,18 @@ class RegionalFit(Result):
         counts = [name for name in _COUNTS if name in self.latest]
         if output not in counts:
             raise unknown("count", output, counts)
-        return _figures.sum_against_nation(self.trajectories, self.nation, output, self.last_year)
+        panels = Panels(1, size=(4.5, 2.6), **options)
+        (ax,) = panels
+        shown = f"output == '{output}' and year <= {self.last_year}"
+        if self.nation is not None:
+            whole = self.nation.trajectories.query(shown)
+            ax.fill_between(whole["year"], whole["lower"], whole["upper"], color=COLOURS[7], alpha=0.3, linewidth=0)
+            ax.plot(whole["year"], whole["median"], color=COLOURS[7], label="the nation's fit, with its 95% band")
+        medians = self.trajectories.query(shown).pivot(index="year", columns="region", values="median")
+        ax.plot(medians.dropna().sum(axis=1), color=COLOURS[0], label="the regions' sum")
+        ax.set(title=INDICATORS[output].label, ylabel=INDICATORS[output].unit.shown, ylim=(0, None))
+        ax.yaxis.set_major_formatter("{x:,.0f}")
+        return panels.finish(legend=True)
 
     def to_summary(self) -> dict[str, Any]:
         every = self._by_folder.values()
@@ -204,8 +239,8 @@ class RegionalFit(Result):
         for name in _SHOWN:
             if name in self.latest:
                 kind = INDICATORS[name]
-                unit = "" if kind.factor == 1 else f" ({'%' if kind.factor == 100 else 'per 1,000'})"
-                columns[kind.label + unit] = (kind.factor * self.latest[name]).map(rounded)
+                unit = "" if kind.unit.factor == 1 else f" ({'%' if kind.unit.factor == 100 else 'per 1,000'})"
+                columns[kind.label + unit] = (kind.unit.factor * self.latest[name]).map(rounded)
         lines = [
             title if self.trusted else f"{title}: NOT TO BE TRUSTED",
             pd.DataFrame(columns).to_string(index_names=False),
@@ -238,15 +273,32 @@ def region_folders(names: Iterable[str]) -> dict[str, str]:
     return folders
 
 
+def stacked(tables: Mapping[str, pd.DataFrame]) -> pd.DataFrame:
+    """The regions' tables as one, with a first column `region`."""
+    return pd.concat(tables, names=["region", None]).reset_index("region").reset_index(drop=True)
+
+
+def named(regions: Iterable[str]) -> str:
+    """Such as "Dedza, Dowa and Zomba". A long list ends with how many more there are."""
+    return listed(list(regions), most=_MOST_NAMED)
+
+
+def by_region(lines: Mapping[str, Iterable[str]]) -> list[str]:
+    """Each distinct line once, led by the regions that have it."""
+    holders: dict[str, list[str]] = {}
+    for name, own in lines.items():
+        for line in dict.fromkeys(own):
+            holders.setdefault(line, []).append(name)
+    found = []
+    for line, names in holders.items():
+        who = "Every region" if len(names) == len(lines) > 1 else named(names)
+        found.append(f"{who}: {line}")
+    return found
+
+
 def identity(fit: CountryFit) -> list[str]:
     """Plain data that are equal only for the same fit."""
     return [fit.name, hashlib.sha256(np.ascontiguousarray(fit.draws).tobytes()).hexdigest()]
-
-
-def _faults(fit: CountryFit) -> list[str]:
-    if not fit.converged:
-        return ["The fit has not converged. Repeat the command with a larger --max-steps."]
-    return [] if fit.follows_data else ["The fit does not follow its data. Check them, or try another model."]
 
 
 def _count_name(output: str) -> str:

@@ -1,6 +1,6 @@
 """One budget for all the regions: try each with a few sums, divide the money, plan each, and correct the division."""
 
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -8,16 +8,22 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from hivctl.base import InputError, Progress, Runner, reporter, warn
-from hivctl.planning.plan import PlanSettings, budget_years, check_plan, parse_settings, read_programmes, with_threshold
-from hivctl.planning.regions._data import none_left
+from hivctl.base import InputError, Progress, Runner, check_number, reporter, unknown, warn
+from hivctl.planning.plan import PlanSettings, check_plan, parse_settings, with_threshold
+from hivctl.planning.regions._fit import none_left
 from hivctl.planning.regions._fit_result import RegionalFit
-from hivctl.planning.regions._floors import floor_costs
+from hivctl.planning.regions._money import NationalMoney
 from hivctl.planning.regions._plan_result import RegionalPlan
-from hivctl.planning.regions._region import Region, RegionOutcome, Survey
-from hivctl.planning.regions._settings import Floors, check_settings, floors_by_region
-from hivctl.planning.regions._split import Market, Returns
+from hivctl.planning.regions._region import RegionOutcome, Survey
+from hivctl.planning.regions._split import Market, Returns, floor_costs
+from hivctl.readers import region_key
 
+Floors = float | Mapping[str, float] | None
+
+_OBJECTIVES = ("dalys", "infections", "deaths")
+# These tie the regions together by more than money, or repeat the whole search many times.
+_FOR_ONE_PLACE = ("targets", "shock", "frontier", "ladder", "combinations", "information")
+_HIGHEST_FLOOR = 10
 # Regions are planned again, at most so often, until a dollar's gain in each is within this share of the common one.
 _CORRECTIONS = 3
 _PRICE_TOLERANCE = 0.05
@@ -48,7 +54,7 @@ def plan_regions(
         workers: How many regions are planned at once. By default, one for each core.
         scheduler: The address of a Dask cluster to use in their place.
         **settings: Those of `plan`, for the whole country. The objective is "dalys", "infections" or "deaths".
-            Targets, a shock, your own schedule and the further studies are for one place only.
+            Targets, a shock and the further studies are for one place only.
 
     Returns:
         A plan, with `split` (who gains and who loses), `floor_costs`, `allocation`, `findings` and each region's
@@ -61,15 +67,46 @@ def plan_regions(
     fit = fit.fit if isinstance(fit, RegionalPlan) else fit
     if not isinstance(fit, RegionalFit):
         raise InputError(f"plan_regions needs regions' fits, not {type(fit).__name__}. Use hivctl.fit_regions.")
-    asked = with_threshold(parse_settings(settings), next(iter(fit.fits.values())).data)
+    asked = with_threshold(parse_settings(settings), fit.data)
     floors = floors_by_region(region_floor, [*fit.fits, *fit.failures])
     check_settings(asked, floors)
-    check_plan(asked, fit.model, fit.last_year)
+    check_plan(asked, fit.model, fit.last_year, fit.data)
     with reporter(progress) as say, Runner(workers, scheduler, say) as runner:
         result = _Division(fit, asked, floors, runner, checkpoint).plan()
     if not result.trusted:
         warn(f"The plan for {fit.name}'s regions is not to be trusted. {result.warnings[0]}")
     return result
+
+
+def check_settings(settings: PlanSettings, floors: Mapping[str, float]) -> None:
+    """Refuse, before any long work, what cannot be done for regions."""
+    if asked := [name for name in _FOR_ONE_PLACE if getattr(settings, name)]:
+        raise InputError(f"A plan for regions cannot have {' or '.join(asked)}. Leave that out, or plan for one place.")
+    if settings.objective not in _OBJECTIVES or not settings.limited:
+        raise InputError(f"A plan for regions needs a budget, and one of the objectives {', '.join(_OBJECTIVES)}.")
+    lowest = min(floors.values())
+    if isinstance(settings.budget, float) and lowest > settings.budget:
+        raise InputError(
+            f"Every region cannot keep {lowest:g} times its money when the budget is {settings.budget:g} times "
+            "today's. Lower the floor, or raise the budget."
+        )
+
+
+def floors_by_region(given: Floors, names: Collection[str]) -> dict[str, float]:
+    """Each region's floor, which is 0 if it has none."""
+    if not isinstance(given, Mapping):
+        return dict.fromkeys(names, 0.0 if given is None else _floor("The regions' floor", given))
+    floors = dict.fromkeys(names, 0.0)
+    spellings = {region_key(name): name for name in names}
+    for name, floor in given.items():
+        if region_key(str(name)) not in spellings:
+            raise unknown("region in the floors:", name, names)
+        floors[spellings[region_key(str(name))]] = _floor(f"The floor of {name}", floor)
+    return floors
+
+
+def _floor(label: str, value: object) -> float:
+    return check_number(f"{label}, a share of today's money such as 0.9,", value, 0, _HIGHEST_FLOOR)
 
 
 class _Division:
@@ -89,14 +126,18 @@ class _Division:
         self._runner = runner
         self._checkpoint = checkpoint
         self._failures: dict[str, str] = {}
-        self._settings = _self_contained(asked, fit)
-        self._shares = _shares(fit)
+        self._money = NationalMoney(fit, asked)
 
     def plan(self) -> RegionalPlan:
-        multiples = self._multiples()
-        regions = self._regions()
-        surveys = self._survey("trying each region", multiples)
+        money = self._money
+        if money.needs_costing:
+            self._survey("costing the status quo", None)
+        surveys = self._survey("trying each region", money.multiples())
+        if money.finances.today.prices and not money.needs_costing:  # The reported total has lowered some prices.
+            surveys = self._survey("trying each region again", money.multiples())
+        multiples = money.multiples()
         names = list(surveys)
+        regions = {name: money.region(name) for name in names}
         usual = np.array([surveys[name].usual for name in names])
         floors = np.array([self._floors[name] for name in names])[:, None]
         market = Market(
@@ -106,8 +147,8 @@ class _Division:
             curves=[Returns(surveys[name].money, surveys[name].gains) for name in names],
         )
         _check_floors(market)
-        todays = replace(market, budget=usual.sum(axis=0), floors=floors.clip(max=1) * usual)
-        reallocated = None if (multiples == 1).all() else todays.dollars(todays.best()) / usual
+        rivals = money.other_rules() | ({} if (multiples == 1).all() else {"reallocated": np.ones(1)})
+        splits = {name: _best_split(market, usual, each) for name, each in rivals.items()}
 
         extras = market.best()
         changed = list(range(len(names)))
@@ -116,8 +157,8 @@ class _Division:
             optimal = market.dollars(extras) / usual
             jobs = {}
             for k in changed:
-                today = optimal[k] if reallocated is None else reallocated[k]
-                scenarios = {"optimal": optimal[k], "reallocated": today, "pro_rata": multiples}
+                scenarios = {"optimal": optimal[k], "reallocated": optimal[k], "pro_rata": multiples}
+                scenarios |= {name: split[k] for name, split in splits.items()}
                 jobs[names[k]] = regions[names[k]].plan(scenarios, market.spare, self._checkpoint)
             outcomes |= self._run("evening out the regions" if correction else "planning each region", jobs, outcomes)
             if any(name in self._failures for name in names):
@@ -133,42 +174,25 @@ class _Division:
 
         planned = [name for name in names if name not in self._failures]
         table = _split_table(names, usual, market, extras).loc[planned]
+        plans = {name: outcomes[name].plan for name in planned}
         return RegionalPlan(
             fit=self._fit,
             settings=self._asked,
-            plans={name: outcomes[name].plan for name in planned},
+            plans=plans,
             failures=self._failures,
-            division=table.join(_outcome_table(planned, surveys, outcomes, self._floors, self._shares)),
+            division=table.join(_outcome_table(planned, surveys, outcomes, self._floors, money.shares)),
             floor_costs=floor_costs(market, usual, names, floors[:, 0]),
             still_to_gain=max(market.value(market.best()) - market.value(extras), 0.0),
+            books=money.books(plans),
         )
-
-    def _multiples(self) -> np.ndarray:
-        """The nation's budget as multiples of the status quo, for each period of a survey."""
-        settings = self._settings
-        years = range(settings.start_year or 0, (settings.start_year or 0) + settings.years)
-        money = np.atleast_1d(np.array(settings.budget if settings.amount is None else settings.amount, dtype=float))
-        if len(money) > 1:
-            money = money[np.isin(years, budget_years(settings, years))]
-        if settings.amount is None:
-            return money
-        surveys = self._survey("costing the status quo", None)
-        if settings.by_year or settings.uneven:
-            return money / sum(survey.undiscounted for survey in surveys.values())
-        return money / sum(survey.usual.sum() for survey in surveys.values())
-
-    def _regions(self) -> dict[str, Region]:
-        """Each region's own budget is given with its job. Its settings say only what kind of budget that is."""
-        settings = self._settings
-        is_listed = isinstance(settings.budget, list) or isinstance(settings.amount, list)
-        settings = settings.model_copy(update={"amount": None, "budget": [1.0] * settings.years if is_listed else 1.0})
-        working = [name for name in self._fit.fits if name not in self._failures]
-        return {name: Region(self._fit.fits[name], settings, self._shares[name]) for name in working}
 
     def _survey(self, stage: str, multiples: np.ndarray | None) -> dict[str, Survey]:
-        return self._run(
-            stage, {name: one.survey(multiples, self._checkpoint) for name, one in self._regions().items()}
+        working = [name for name in self._fit.fits if name not in self._failures]
+        surveys = self._run(
+            stage, {name: self._money.region(name).survey(multiples, self._checkpoint) for name in working}
         )
+        self._money.count(surveys)
+        return surveys
 
     def _run(self, stage: str, jobs: Mapping[str, Any], earlier: Mapping[str, Any] = {}) -> dict[str, Any]:
         results, errors = self._runner.gather(stage, jobs)
@@ -178,21 +202,10 @@ class _Division:
         return results
 
 
-def _self_contained(settings: PlanSettings, fit: RegionalFit) -> PlanSettings:
-    """The same years and seed for every region, and no file for a worker to find."""
-    programmes = settings.programmes
-    update = {
-        "start_year": settings.start_year or fit.last_year + 1,
-        "seed": fit.seed if settings.seed is None else settings.seed,
-        "programmes": read_programmes(programmes) if isinstance(programmes, str) else programmes,
-    }
-    return settings.model_copy(update=update)
-
-
-def _shares(fit: RegionalFit) -> dict[str, float]:
-    """Each region's share of the nation's adults."""
-    people = fit.latest["population"]
-    return (min(fit.coverage, 1) * people / people.sum()).to_dict()
+def _best_split(market: Market, usual: np.ndarray, multiples: np.ndarray) -> np.ndarray:
+    """Each region's multiples of the status quo under another budget, with the floors lowered if it cannot pay them."""
+    other = replace(market, budget=multiples * usual.sum(axis=0), floors=np.minimum(market.floors, multiples * usual))
+    return other.dollars(other.best()) / usual
 
 
 def _check_floors(market: Market) -> None:

@@ -1,15 +1,22 @@
 """The jobs that are done for one region. Each sets its planner up afresh, so any worker can do it."""
 
-from dataclasses import dataclass, replace
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from functools import partial
 from pathlib import Path
 from typing import Any
+from warnings import catch_warnings
 
 import numpy as np
+import pandas as pd
 
-from hivctl.base import Files, Format, Job, checkpointed
+from hivctl.base import Files, Format, HivctlWarning, Job, checkpointed
 from hivctl.country import CountryFit
-from hivctl.planning.plan import Offer, Plan, PlanProblem, PlanSettings, budget_years
+from hivctl.planning._accounts import Earmark
+from hivctl.planning._planner import Offer, PlanProblem
+from hivctl.planning._result import Plan
+from hivctl.planning._schedule_file import OwnSchedule
+from hivctl.planning._settings import PlanSettings, budget_years
 from hivctl.planning.regions._fit_result import identity
 
 # Money beyond ART is tried at these multiples of what today's split would give: with the plan's budget, and today's.
@@ -27,17 +34,29 @@ _FILE = "work.json"
 class Survey:
     """What a region would do with money. Dollars are discounted, by year of the budget, or in all if they can move.
 
-    `usual` is the status quo, and `undiscounted` the same in plain dollars. `art` keeps everyone on ART, with all else
-    at its lowest. With each sum of `money` beyond that, one more dollar would avert `gains` of harm. `harm_as_today`
-    is the least harm if the region keeps its share of the nation's money.
+    `usual` is the status quo. `art` keeps everyone on ART, with all else at its lowest. With each sum of `money` beyond
+    that, one more dollar would avert `gains` of harm. `harm_as_today` is the least harm if the region keeps its share
+    of the nation's money. `usd` and `eligible` are the status quo's plain dollars and people, by (year, programme).
     """
 
     usual: np.ndarray
-    undiscounted: np.ndarray
     art: np.ndarray
     money: np.ndarray
     gains: np.ndarray
     harm_as_today: np.ndarray
+    recent_cut: np.ndarray
+    usd: np.ndarray
+    eligible: np.ndarray
+    names: list[str]
+
+    def by(self, names: Sequence[str], what: str) -> np.ndarray:
+        """`usd` or `eligible`, with a column for each of these programmes."""
+        return pd.DataFrame(getattr(self, what), columns=self.names).reindex(columns=names, fill_value=0.0).to_numpy()
+
+    def repriced(self, scales: Mapping[str, float]) -> "Survey":
+        """The status quo with some prices multiplied."""
+        usd = self.usd * [scales.get(name, 1.0) for name in self.names]
+        return replace(self, usd=usd, usual=self.usual * usd.sum() / self.usd.sum())
 
 
 @dataclass(frozen=True, eq=False)
@@ -52,11 +71,13 @@ class RegionOutcome:
 
 @dataclass(frozen=True, eq=False)
 class Region:
-    """A region's fit, with its `share` of the nation's volumes of programmes."""
+    """A region's fit, with its part of the nation's tied money and of the user's own schedules."""
 
     fit: CountryFit
     settings: PlanSettings
-    share: float
+    prepaid: Sequence[str]
+    earmarks: Sequence[Earmark] = ()
+    schedules: Mapping[str, OwnSchedule] = field(default_factory=dict)
 
     def survey(self, multiples: np.ndarray | None, checkpoint: str | Path | None) -> Job[Survey]:
         """The job of trying sums around these `multiples` of the status quo. With None, it tries none."""
@@ -66,21 +87,29 @@ class Region:
     def plan(
         self, multiples: dict[str, np.ndarray], spare: np.ndarray, checkpoint: str | Path | None
     ) -> Job[RegionOutcome]:
-        """The job of planning with these `multiples` by scenario. A further dollar would be spread as `spare` is."""
+        """The job of planning with these `multiples`, by scenario or rule. A further dollar is spread as `spare`."""
         question = [self._question, "plan", multiples, spare]
         call = partial(_plan, self, multiples, spare)
         return checkpointed(call, checkpoint, question, _outcome_files, partial(_read_outcome, self.fit))
 
     @property
     def _question(self) -> list[Any]:
-        return [identity(self.fit), self.settings.model_dump(mode="json"), self.share]
+        schedules = {name: vars(own) for name, own in self.schedules.items()}
+        return [identity(self.fit), self.settings.model_dump(mode="json"), self.prepaid, self.earmarks, schedules]
 
 
-class _Purse:
+class _ByPeriod:
     """A planner whose money is counted by period: each year of the budget, or all years if money can move."""
 
     def __init__(self, region: Region) -> None:
-        self.planner = PlanProblem(region.fit, region.settings, share=region.share)
+        with catch_warnings(action="ignore", category=HivctlWarning):  # The plan has them, with the region's name.
+            self.planner = PlanProblem(
+                region.fit,
+                region.settings,
+                prepaid=region.prepaid,
+                earmarks=region.earmarks,
+                schedules=region.schedules,
+            )
         years = self.planner.years
         self._applies = np.isin(years, budget_years(region.settings, years))
 
@@ -99,23 +128,24 @@ class _Purse:
 
 
 def _survey(region: Region, multiples: np.ndarray | None) -> Survey:
-    purse = _Purse(region)
-    planner = purse.planner
-    usual = purse.by_period(planner.discounts * planner.usual_spending)
-    art = purse.by_period(planner.discounts * planner.least_spending)
+    periods = _ByPeriod(region)
+    planner = periods.planner
+    usual = periods.by_period(planner.discounts * planner.usual_spending)
+    art = periods.by_period(planner.discounts * planner.least_spending)
     money = []
     gains = []
     harm = np.nan
     if multiples is not None:
-        as_today = planner.offer(purse.by_year(multiples))
+        as_today = planner.offer(periods.by_year(multiples))
         harm = as_today.harm
         for beyond in _amounts_to_try(usual, art, multiples):
             is_known = np.allclose(art + beyond, multiples * usual)
-            offer = as_today if is_known else planner.offer(purse.by_year((art + beyond) / usual))
+            offer = as_today if is_known else planner.offer(periods.by_year((art + beyond) / usual))
             money.append(beyond.sum())
-            gains.append(purse.gain(offer, beyond))
-    undiscounted = purse.by_period(planner.usual_spending)
-    return Survey(usual, undiscounted, art, np.array(money), np.array(gains), np.array(harm))
+            gains.append(periods.gain(offer, beyond))
+    seen = planner.usual_ledger
+    figures = map(np.array, (money, gains, harm, planner.setup.recent_cut))
+    return Survey(usual, art, *figures, seen.usd, seen.eligible, planner.spec.names)
 
 
 def _amounts_to_try(usual: np.ndarray, art: np.ndarray, multiples: np.ndarray) -> list[np.ndarray]:
@@ -131,15 +161,14 @@ def _amounts_to_try(usual: np.ndarray, art: np.ndarray, multiples: np.ndarray) -
 
 
 def _plan(region: Region, multiples: dict[str, np.ndarray], spare: np.ndarray) -> RegionOutcome:
-    purse = _Purse(region)
-    by_year = {scenario: purse.by_year(each) for scenario, each in multiples.items()}
-    offer = purse.planner.offer(by_year["optimal"])
-    plan = purse.planner.plan(
-        by_year["optimal"], by_year["reallocated"], by_year["pro_rata"], guess=offer.schedule, with_best_fit=False
-    )
-    budget = by_year["optimal"].tolist() if purse.planner.yearly else float(multiples["optimal"][0])
+    periods = _ByPeriod(region)
+    by_year = {scenario: periods.by_year(each) for scenario, each in multiples.items()}
+    offer = periods.planner.offer(by_year["optimal"])
+    optimal, reallocated, pro_rata = map(by_year.pop, ("optimal", "reallocated", "pro_rata"))
+    plan = periods.planner.plan(optimal, reallocated, pro_rata, offer.schedule, with_best_fit=False, support=by_year)
+    budget = optimal.tolist() if periods.planner.yearly else float(multiples["optimal"][0])
     plan = replace(plan, settings=plan.settings.model_copy(update={"budget": budget}))
-    return RegionOutcome(plan, offer.harm, purse.gain(offer, spare), sated=offer.gain_per_dollar == 0)
+    return RegionOutcome(plan, offer.harm, periods.gain(offer, spare), sated=offer.gain_per_dollar == 0)
 
 
 def _survey_files(survey: Survey) -> Files:
@@ -148,7 +177,8 @@ def _survey_files(survey: Survey) -> Files:
 
 def _read_survey(folder: Path) -> Survey:
     content = _FORMAT.read(folder / _FILE)["survey"]
-    return Survey(**{name: np.array(values, dtype=float) for name, values in content.items()})
+    names = content.pop("names")
+    return Survey(**{name: np.array(values, dtype=float) for name, values in content.items()}, names=names)
 
 
 def _outcome_files(outcome: RegionOutcome) -> Files:

@@ -88,6 +88,37 @@ def test_a_floor_holds_in_every_year_of_a_budget_in_dollars(fits):
     assert (usd["optimal", "Lakeside"] >= 0.99 * usd["status_quo", "Lakeside"]).all()
 
 
+@pytest.mark.slow
+def test_the_nations_tables_of_money_hold_over_its_regions(fits, tmp_path, without_figures):
+    files = {
+        "spending": "programme,funder,usd\nART,A,24e6\ntesting,B,4e6\ntreatment,B,2e6\nStaff,B,10e6\n",
+        "funding": "year,funder,usd,programme\n2025,State,24e6,\n2025,Donor,13e6,\n2025,Donor,1e6,prep\n",
+        "own": "year,programme,usd\n2025,testing,3e6\n",
+    }
+    for name, text in files.items():
+        (tmp_path / f"{name}.csv").write_text(text)
+    given = {
+        "spending": tmp_path / "spending.csv",
+        "funding": tmp_path / "funding.csv",
+        "schedule": tmp_path / "own.csv",
+    }
+    with pytest.warns(hc.HivctlWarning, match="only part of the country"):
+        plan = hc.plan_regions(fits, **given, **SMALL | {"years": 3, "years_after": 3})
+    folder = hc.save(plan, tmp_path / "plan")
+    usd = pd.read_csv(folder / "budget.csv").set_index(["scenario", "line", "year"])["usd"].sort_index()
+    assert plan.trusted
+    assert usd["status_quo"][:, 2025][["art", "testing", "Staff"]].tolist() == pytest.approx(
+        [24e6, 4e6, 10e6], rel=0.005
+    )
+    assert usd["optimal"].groupby("year").sum().tolist() == pytest.approx([38e6] * 3, rel=0.005)
+    assert usd["optimal", "Staff"].tolist() == pytest.approx([9.5e6] * 3)
+    assert (usd["optimal", "prep"] > 0.99e6).all()
+    assert usd["own", "testing"].tolist() == pytest.approx([3e6] * 3, rel=0.02)
+    assert pd.read_csv(folder / "funding.csv")["Donor"].tolist() == [14e6] * 3
+    assert plan.tables["support"].set_index("rule")["support_usd"]["kept"] == pytest.approx(10e6)
+    assert hc.load(folder).summary() == plan.summary()
+
+
 def test_a_stopped_run_resumes_with_the_same_result(fits, plan, home, monkeypatch):
     monkeypatch.setattr("hivctl.base._jobs.attempt", None)  # No job may run, here or in a worker.
     monkeypatch.setattr("hivctl.base._jobs.pickled", None)

@@ -6,8 +6,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy.optimize import minimize
 
-from hivctl.planning.regions._floors import floor_costs
-from hivctl.planning.regions._split import Market, Returns
+from hivctl.planning.regions._split import Market, Returns, floor_costs
 
 USUAL = np.array([[100.0, 90.0], [50.0, 48.0], [20.0, 15.0]])
 ART = USUAL * np.array([[0.7], [0.8], [0.6]])
