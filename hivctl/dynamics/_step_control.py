@@ -42,6 +42,9 @@ def growth(steps: np.ndarray, error: StepError, tolerance: float, order: int = 4
     cells = steps if error.cells is None else error.cells
     if (failed := ~np.isfinite(cells)).any():
         first = failed.argmax()
+        # An instability can grow for several cells before it overflows, and then no steps in the last of them help.
+        if first and steps[first] >= _MOST_GROWTH**2 * steps[:first].min():
+            return np.where(np.arange(len(steps)) < first, 2.0, 1.0)
         return np.concatenate([np.ones(first), [_MOST_GROWTH], np.full(len(steps) - first - 1, _BLIND_GROWTH)])
     if not np.isfinite(error.overall) or not cells.any():
         return np.full(len(steps), 2.0)

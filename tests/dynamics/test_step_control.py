@@ -39,5 +39,12 @@ def test_steps_go_to_the_fast_cell_even_from_an_unstable_start():
     assert steps[1] > 50 * max(steps[0], steps[2])
 
 
+def test_an_instability_that_overflows_later_is_mended_where_it_begins():
+    def errors(steps):
+        return StepError(0.0) if steps[0] >= 4 else StepError(np.inf, np.array([0.1, 0.1, np.inf, np.inf]))
+
+    assert refine(np.ones(4, dtype=int), errors, 1e-5, most=200) is not None
+
+
 def test_a_tolerance_out_of_reach_gives_none():
     assert refine(np.ones(3, dtype=int), decay_errors, 1e-5, most=100) is None
