@@ -2,6 +2,7 @@
 
 import numpy as np
 import pandas as pd
+from numpy.lib.stride_tricks import sliding_window_view
 from scipy import special
 
 from hivctl.calibration import Series, noise
@@ -19,6 +20,8 @@ _SURVEY_BIAS = 0.05
 # UNAIDS's Global AIDS Monitoring, 2011-2018. That is worth this many differences between a series' own reports.
 _REPORT_SCATTER = {"probit": 0.17, "log": 0.31}
 _REPORT_WEIGHT = 2
+# An outlier is judged against the median of this many reports around it.
+_NEIGHBOURS = 5
 # Reports come from the same few cities, and so share an error that no number of them removes (assumed).
 _REPORT_BIAS = {"probit": 0.07, "log": 0.15}
 # Early counts of people on ART are small and rough. Their error is at least this share of the highest count.
@@ -116,7 +119,8 @@ def _survey_errors(quantity: Quantity, declared: Errors, rows: pd.DataFrame) -> 
 def _report_errors(quantity: Quantity, rows: pd.DataFrame) -> noise.Normal:
     """Reports on a key population change with the cities and methods of each year, so their errors are independent.
 
-    Their variance is half the mean square of successive differences, shrunk towards the usual one.
+    Their variance is half the mean square of successive differences, shrunk towards the usual one. A report far from
+    its neighbours, such as one of other people, has at least its own distance from them as its error.
     """
     stated = _bounded(rows)
     if quantity.indicator.is_share:
@@ -132,8 +136,13 @@ def _report_errors(quantity: Quantity, rows: pd.DataFrame) -> noise.Normal:
     least = np.hypot(sampling, bias)
     usual = np.where(stated, least, _REPORT_SCATTER[scale])
     exact = np.flatnonzero((rows["censored"] == "").to_numpy() & np.isfinite(scaled))
-    steps = np.diff(scaled[exact[np.argsort(rows["time"].to_numpy()[exact], kind="stable")]])
+    in_order = exact[np.argsort(rows["time"].to_numpy()[exact], kind="stable")]
+    steps = np.diff(scaled[in_order])
     variance = (_REPORT_WEIGHT * usual**2 + (steps**2).sum() / 2) / (_REPORT_WEIGHT + len(steps))
+    if len(in_order) >= _NEIGHBOURS:
+        medians = np.median(sliding_window_view(scaled[in_order], _NEIGHBOURS), axis=1)
+        distance = scaled[in_order] - np.pad(medians, _NEIGHBOURS // 2, mode="edge")
+        variance[in_order] = np.fmax(variance[in_order], distance**2)
     return _NOISE[scale](np.sqrt(np.fmax(variance, least**2) + (len(rows) - 1) * bias**2))
 
 

@@ -320,13 +320,17 @@ def _outside(rows: pd.DataFrame, others: list[pd.DataFrame]) -> pd.DataFrame:
 def _years_of_parts(quantity: Quantity, alike: dict[Quantity, pd.DataFrame], model: Model) -> list[float]:
     """The years in which narrower series of the same indicator cover all of this one's people."""
 
+    parts = {other: rows for other, rows in alike.items() if other.measure == quantity.measure and other.ages != ALL}
+
     def members(one: Quantity) -> set[str]:
         return set(model.select(**(labels_of(model, one) or {})))
 
+    if len(parts) < 3:  # It is among them itself, and has two parts at the least.
+        return []
     whole = members(quantity)
     covered: dict[float, set[str]] = {}
-    for other, rows in alike.items():
-        if other.measure == quantity.measure and other.ages != ALL and (part := members(other)) < whole:
+    for other, rows in parts.items():
+        if (part := members(other)) < whole:
             for year in rows["year"]:
                 covered.setdefault(year, set()).update(part)
     return [year for year, people in covered.items() if people == whole]

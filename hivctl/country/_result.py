@@ -324,14 +324,14 @@ class CountryFit(Result):
 
         Args:
             *indicators: Outputs, series in `agreement`, or a key population's prevalence, such as "prevalence_msm".
-                By default, those of the whole population that have data, and each key population's prevalence.
+                By default, prevalence in everyone and in each key population, and the whole population's series.
             **options: `ax`, `width`, `titles` and `letters`, as for every figure.
 
         Returns:
             A Matplotlib figure with a panel for each.
         """
         observed = [name for name in self.observations["indicator"].unique() if not self.quantities[name].is_part]
-        names = indicators or [*observed, *self._of_key_populations] or self.observations["indicator"].unique()
+        names = indicators or ["prevalence", *observed, *self._of_key_populations]
         for name in names:
             if name not in self.quantities:
                 raise unknown("output", name, self.quantities)

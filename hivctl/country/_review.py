@@ -32,7 +32,7 @@ _MOST_MOVED = 3.5
 # The usual prior of progression is not the model's own, and a model of few stages bends that rate to fit survival.
 _MOST_MOVED_PROGRESSION = 5.0
 # These priors are only a start, as the epidemic's size and course are what the data are there to tell.
-_OF_THE_COURSE = ("transmission", "testing", "treatment", "exit", "start_exposure", "start_aids")
+_OF_THE_COURSE = ("transmission", "testing", "treatment", "exit")
 
 
 def sizes(rows: pd.DataFrame) -> pd.DataFrame:
@@ -178,7 +178,8 @@ def conflicts(fit: Fit) -> list[str]:
     for name, shift in shifts.sort_values(ascending=False).items():
         stem = re.sub(r"_(\d{4}|factor)$", "", str(name))
         parameter = str(name) if name in model.parameters and stem not in model.parameters else stem
-        if parameter in model.parameters and parameter not in _OF_THE_COURSE:
+        of_the_course = parameter in (*_OF_THE_COURSE, *model.roles.transmission) or parameter.startswith("start_")
+        if parameter in model.parameters and not of_the_course:
             usual = parameter in model.roles.progression and not model.parameters[parameter].plausible
             if shift > (_MOST_MOVED_PROGRESSION if usual else _MOST_MOVED):
                 worst.setdefault(parameter, str(name))
@@ -206,7 +207,8 @@ def unknown_groups(fit: "CountryFit", fitted: pd.DataFrame) -> str:
         return ""
     infections = [_infections_of(fit.model, people) for people in (surveyed, set().union(*unknown.values()))]
     prevalence, total, of_surveyed, of_unknown = fit._latest(["prevalence", "new_infections", *infections])
-    names = " or ".join(map(group_label, unknown)) if key_populations(fit.model) else "key populations"
+    surveyable = [name for name in unknown if name not in KEY_POPULATIONS or not KEY_POPULATIONS[name].known_by]
+    names = ", or ".join(map(group_label, surveyable or unknown)) if key_populations(fit.model) else "key populations"
     remedy = "Give their sizes and prevalence with --data"
     remedy += "." if key_populations(fit.model) else ", and use a model that has them, such as national."
     if prevalence < LOW_PREVALENCE and of_surveyed <= of_unknown:

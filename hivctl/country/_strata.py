@@ -19,8 +19,8 @@ _CHILDREN_PER_ADULT = "children"
 
 def age_bands(model: Model) -> list[str]:
     """The bands of age that hold a whole population, youngest first. A model with none stands for ages 15-49."""
-    of_children = {model.compartments[name].labels["age"] for name in children_with_hiv(model)}
-    spans = {label: age_band(label) for label in model.dimensions.get("age", []) if label not in of_children}
+    labels = _labels(model, "age")
+    spans = {label: age_band(label) for label in labels if label}
     known = {label: span for label, span in spans.items() if span}
     if not known or len(known) < len(spans):
         return []
@@ -28,8 +28,7 @@ def age_bands(model: Model) -> list[str]:
     edges = {edge for span in known.values() for edge in span} - {math.inf}
     joined = all(known[young][1] == known[old][0] for young, old in pairwise(bands))
     whole = all(edge % _BAND_WIDTH == 0 and edge <= _OLDEST_START for edge in edges)
-    everyone = _labels_everyone(model, "age")
-    if not (joined and whole and everyone and {15, 50} <= edges):
+    if not (joined and whole and "" not in labels and {15, 50} <= edges):
         raise InputError(
             f"The ages of model {model.name!r} ({', '.join(bands)}) cannot be set beside a country's. Put everyone in "
             "bands that follow on from each other, begin at multiples of 5, and have edges at 15 and 50."
@@ -37,8 +36,10 @@ def age_bands(model: Model) -> list[str]:
     return bands
 
 
-def _labels_everyone(model: Model, dimension: str) -> bool:
-    return all(dimension in model.compartments[name].labels for name in {*model.people} - {*children_with_hiv(model)})
+def _labels(model: Model, dimension: str) -> set[str]:
+    """Those of the population, with "" if some have none. Children with HIV, on their own, are no population."""
+    people = {*model.people} - {*children_with_hiv(model)}
+    return {model.compartments[name].labels.get(dimension, "") for name in people}
 
 
 def covered_ages(model: Model) -> str:
@@ -52,8 +53,7 @@ def covered_ages(model: Model) -> str:
 
 def sexes(model: Model) -> tuple[str, ...]:
     """The two sexes if everyone is labelled by them, or else "all"."""
-    labelled = set(model.dimensions.get("sex", [])) == set(SEXES)
-    return SEXES if labelled and _labels_everyone(model, "sex") else (ALL,)
+    return SEXES if _labels(model, "sex") == set(SEXES) else (ALL,)
 
 
 def key_populations(model: Model) -> list[str]:

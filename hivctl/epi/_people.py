@@ -124,9 +124,9 @@ class People:
 def children_with_hiv(model: "Model") -> list[str]:
     """The compartments of those under 15, in a model that follows only the children who have HIV. Otherwise none."""
     first_adult_age, _ = age_span(ADULTS)
-    bands = {band: age_band(band) for band in model.dimensions.get("age", ())}
-    young = [band for band, span in bands.items() if span and span[1] <= first_adult_age]
-    children = model.select(age=young) if young else []
+    ages = {name: model.compartments[name].labels.get("age", "") for name in model.people}
+    young = {band for band in set(ages.values()) if (span := age_band(band)) and span[1] <= first_adult_age}
+    children = [name for name, band in ages.items() if band in young]
     return children if all(model.compartments[name].infected for name in children) else []
 
 

@@ -70,6 +70,11 @@ def test_reports_on_a_key_population_are_allowed_their_scatter():
     assert reports([12.0, 12.3, 12.1, 12.4, 12.2, 12.0, 12.5, 12.3]).max() < 0.6 * reports(scattered).min()
 
 
+def test_an_outlying_report_counts_for_less_than_its_neighbours():
+    errors = reports([1.0, 1.1, 16.0, 0.9, 1.3, 1.0, 0.8])
+    assert errors[2] > 1.9 * np.delete(errors, 2).max()
+
+
 def test_a_report_with_its_own_bounds_counts_for_more():
     assert reports([12.0], lower=11.0, upper=13.0) < 0.5 * reports([12.0])
 
