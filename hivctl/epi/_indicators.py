@@ -126,7 +126,9 @@ _MOTHERS = r"\b(pregnant women|mothers|femmes enceintes|embarazadas|gestantes)\b
 _WITH_HIV = r"\b((living )?with hiv|hiv ?-?positive)\b"
 _OF_PMTCT = rf"{_PMTCT}|{_MOTHERS}|{_WITH_HIV}|\b({_ART}|effective|regimens?|medicines?|drugs|prophylaxis|services)\b"
 _GIVEN_PMTCT = rf"^(?=.*{_PMTCT}).*\b(receiv\w+|on|coverage|couverture|cobertura)\b|^(?=.*{_MOTHERS}).*\b{ON_ART}\b"
-_CD4_UNDER_200 = r"cd4( cell)?( counts?)?( of)? ?(<|under|below|less than) ?200\b( cells)?( ?(/|per) ?(mm ?3?|[uμ]l))?"
+_CD4_UNDER_200 = (
+    r"(cd4( cell)?( counts?)?( of)? ?)?(<|under|below|less than) ?200\b( cells)?( ?(/|per) ?(mm ?3?|[uμ]l))?"
+)
 # Before there is any ART, this share of people with HIV keeps a solver's rounding errors from passing for a ratio.
 _NEGLIGIBLE = 1e-6
 
@@ -312,8 +314,8 @@ _DECLARED = (
         "Late diagnosis",
         percent("new diagnoses"),
         Headings(
-            r"\blate (hiv )?(diagnos[ei]s|presentation)\b|\bdiagnosed late\b|\bdiagnostic(s?|os?) tardi(fs?|os?)\b"
-            rf"|^(?=.*(diagnos|initial))(?=.*(%|percent|proportion|share)).*{_CD4_UNDER_200}",
+            r"\blate (hiv )?(diagnosis|presentation)\b|\bdiagnosed late\b|\bdiagnostic(s?|os?) tardi(fs?|os?)\b"
+            rf"|^(?=.*(diagnos|initial))(?=.*(%|percent|proportion|share)).*({_CD4_UNDER_200}|\blate (hiv )?diagnoses)",
             words=rf"{_CD4_UNDER_200}|\b(late|new(ly)?|diagnos\w+|presentation|tardi\w+|initial|first)\b",
         ),
         lambda people: people.ratio(people.diagnoses(late=True), people["new_diagnoses"]),

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from hivctl.epi import PRIME_AGES, SEXES, age_distance, indicator_names, is_adult
+from hivctl.epi import INDICATORS, PRIME_AGES, SEXES, age_distance, indicator_names, is_adult
 from hivctl.readers._country import LABELLED_TYPES, CountryData, with_headlines
 from hivctl.readers._demography import (
     Demography,
@@ -159,7 +159,8 @@ def _one_layer(rows: pd.DataFrame) -> tuple[pd.DataFrame, list[tuple[tuple, str]
 
 
 def _slot(measure: str, sex: str, ages: str, group: str, survey: bool) -> Slot:
-    if group != "all" or measure == "circumcision":
+    """What is for one sex by definition, or for a key population, is one series however its people are labelled."""
+    if group != "all" or INDICATORS[measure].sex in SEXES:
         return Slot(measure, "", "", group, survey=False)
     return Slot(measure, sex, "adults" if is_adult(ages) else ages, group, survey)
 

@@ -48,7 +48,8 @@ _FIRST_OF_TWO = r"(?:north|south|east|west)(?:ern)?|upper|lower|greater|far|new|
 _SECOND_OF_TWO = r"north|south|east|west|nord|sud|est|ouest|bay|cape|coast|valley|river|hills|natal"
 # AIDSinfo names a file after its topic, its indicator and a breakdown, as in "Topic_Indicator_Population_ Males".
 _AIDSINFO = re.compile(
-    r"(?i)^(combination prevention|treatment cascade|hiv expenditure)_|_(population|funding source)_ "
+    r"(?i)^(combination prevention|treatment cascade|hiv expenditure|elimination of vertical transmission)_"
+    r"|_(population|funding source)_ "
 )
 _FILLER = re.compile(
     rf"\b({'|'.join(DIVISIONS)}|districts|regions|provinces|counties|subnational|[a-z]|v\d+"

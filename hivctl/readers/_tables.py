@@ -11,7 +11,7 @@ import pandas as pd
 
 from hivctl.base import InputError, unknown, warn
 from hivctl.base.data_options import READING_OPTIONS, ReadingOptions
-from hivctl.epi import INDICATORS
+from hivctl.epi import CHILDREN, INDICATORS
 from hivctl.readers._cells import ABSENT, EMPTY, Figure, Number, decimal_marks, is_figure, parse_figure
 from hivctl.readers._files import SetAside, Sheet, column_letters
 from hivctl.readers._headings import describe, plain_words
@@ -284,7 +284,7 @@ def _as_rows(series: ReadSeries) -> Iterator[dict[str, Any]]:
         "indicator": indicator,
         "measure": named.measure,
         "sex": meaning.sex or "all",
-        "ages": meaning.ages,
+        "ages": "" if _counts_all_mothers(named) else meaning.ages,
         "group": meaning.group or "all",
         "source": named.sheet.source,
         "note": " ".join(filter(None, notes)),
@@ -322,6 +322,13 @@ def _as_rows(series: ReadSeries) -> Iterator[dict[str, Any]]:
             "column": column_letters(cell.column),
             "fault": (entry.fault or series.fault) if named.measure else "",
         }
+
+
+def _counts_all_mothers(named: NamedSeries) -> bool:
+    """Mothers are published beside "all ages" or their children's, neither of which narrows them down."""
+    meaning = named.name.meaning
+    of_mothers = bool(named.measure) and INDICATORS[named.measure].sex == "female"
+    return of_mothers and (meaning.adult or meaning.ages == CHILDREN)
 
 
 def _in_unit(number: Number, unit: str) -> Number:

@@ -46,6 +46,8 @@ HEADINGS = {
     "Coverage of pregnant women who receive ARV for PMTCT (%)": ("pmtct_coverage", "female", "", "all"),
     "New HIV diagnoses among people who inject drugs": ("new_diagnoses", "all", "", "pwid"),
     "Men diagnosed late, with CD4 <200 cells/mm3 (%)": ("late_diagnosis", "male", "", "all"),
+    "Mothers needing PMTCT, all ages": ("pmtct_need", "female", "", "all"),
+    "Late diagnoses (%), <200 cells/mm3, women": ("late_diagnosis", "female", "", "all"),
     "Spending (US$ millions)": ("spending", "all", "", "all"),
     "HIV expenditure (US$)": ("spending", "all", "", "all"),
 }
@@ -55,6 +57,7 @@ UNUSABLE = [
     "HIV prevalence among circumcised men (%)",
     "Number of male circumcisions performed",
     "Late diagnosis, CD4 under 350 (%)",
+    "Late diagnoses",
     "New AIDS diagnoses",
     "New HIV diagnoses per 100,000",
     "deaths_diagnosed",
@@ -214,6 +217,8 @@ def test_a_code_for_the_sex_is_not_guessed_at(read):
 def test_aidsinfo_names_its_files_by_topic_indicator_and_breakdown(read):
     name = "Treatment cascade_People living with HIV receiving ART (#)_Population_ Females 15+.csv"
     assert read("Country,2015,2016\nTogo,33 000,\n", LABELS, name) == [("on_art", "female", "15+", "all")]
+    name = "Elimination of vertical transmission_Pregnant women who received ARV for PMTCT.csv"
+    assert read("Country,2015,2016\nTogo,4000,\n", "measure", name) == [("pmtct_receiving",)]
     name = "Sex workers_Sex workers_ Size estimate.csv"
     text = "Country,Most recent data as of 2024,Most recent data as of 2024_Footnote\nTogo,29 000,Mapping\n"
     assert read(text, "measure group year value", name) == [("population", "sex_workers", 2024, 29_000)]

@@ -55,6 +55,11 @@ def test_a_users_series_replace_their_like(write):
     assert len(values(kenya, "prevalence", ages="15-49")) == 35
 
 
+def test_a_users_mothers_replace_the_built_in_ones(write):
+    kenya = Sources(write("year,Mothers needing PMTCT\n2020,50000\n")).country("Kenya")
+    assert kenya.labelled.query("measure == 'pmtct_need'").value.tolist() == [50_000]
+
+
 def test_a_series_that_goes_unused_is_warned_of(write):
     kenya = Sources([write(BY_SEX), write("year,incidence (per 1000)\n2020,0.7\n", "new.csv")]).country("Kenya")
     assert not kenya.notes
