@@ -67,7 +67,7 @@ def _add_key_populations(m: Model) -> None:
     together = "assumed; key populations together are 1.2% of ages 15-49 in sub-Saharan Africa (Stevens et al. 2024)"
     for name, value, meaning, kind, source, plausible in (
         ("sex_worker_share", 0.012, "share of women under 50 who sell sex", SHARE, together, (0.002, 0.05)),
-        ("msm_share", 0.01, "share of men under 50 who have sex with men", SHARE, together, (0.003, 0.08)),
+        ("msm_share", 0.01, "share of men under 50 who have sex with men", SHARE, together, (0.0012, 0.09)),
         ("pwid_share", 0.003, "people who inject drugs, as a share of men under 50", SHARE, FITTED, (0.0002, 0.04)),
         (
             "client_risk",
@@ -188,7 +188,7 @@ def _add_care(m: Model) -> None:
         "rate of losing viral suppression",
         **RATE,
         source=FITTED,
-        plausible=(0.3, 6.0),
+        plausible=(0.22, 10.0),
     )
     m.parameter("suppression_rate", 0.8, "gaining viral suppression on ART", **RATE, source=ASSUMED)
     m.parameter("late_suppression", 0.5, "those starting ART under CD4 200 who soon do well", **SHARE, source=ASSUMED)
@@ -239,14 +239,14 @@ def _add_demography(m: Model) -> None:
     m.parameter("mu", 0.01, "death from other causes", **RATE, source=FOLLOWS)
     m.parameter(
         "young_ageing",
-        1.8,
-        "rate of turning 25 with HIV, relative to without: it is mostly caught late in youth",
+        Curve([2010, 2022], [1.8, 1.45]),
+        "rate of turning 25 with HIV, relative to without: it is caught late in youth, unless at birth",
         **RATIO,
         source=ASSUMED,
     )
     m.parameter(
         "young_men_ageing",
-        Curve([2005, 2018], [1.9, 0.8]),
+        Curve([2005, 2018], [1.9, 0.9]),
         "men's rate of turning 25 with HIV, relative to women's: they catch it later, unless they were born with it",
         **RATIO,
         source=FROM_SURVEYS,
