@@ -1,6 +1,7 @@
-"""What the paper scripts share: a table of printed against computed values, figures, and optimal control."""
+"""What the paper scripts share: a table of printed against computed values, figures, LaTeX, and optimal control."""
 
 import sys
+import textwrap
 from contextlib import contextmanager
 from decimal import Decimal
 from pathlib import Path
@@ -23,6 +24,7 @@ class Paper:
         self.folder = Path(sys.argv[1] if len(sys.argv) > 1 else "results/experiments") / name
         self.folder.mkdir(parents=True, exist_ok=True)
         self.rows = []
+        self.latex = []
 
     def compare(self, quantity, printed, computed, why=""):
         """`printed` is text. A number agrees to one unit of its last digit, since some papers cut and some round."""
@@ -35,6 +37,26 @@ class Paper:
 
     def save(self, name, figure):
         figure.savefig(self.folder / f"{name}.png", dpi=130)
+
+    def write_up(self, analysis, until):
+        """The equations, formulas and tables, and the PRCC of prevalence through time, which no paper has."""
+        formulas = (analysis.equations(latex=True), analysis.symbolic.latex(), analysis.lyapunov.latex())
+        self.latex += [block.replace("{aligned}", "{align*}") for block in formulas]
+        self.latex += [analysis.parameter_table(latex=True), analysis.elasticity_table(latex=True)]
+        print(analysis.lyapunov)
+        times = [until * k / 12 for k in range(1, 13)]
+        prcc = analysis.sensitivity(output="prevalence", until=times, samples=256, seed=1)
+        self.save("prcc-through-time", prcc.plot(width="single", titles=False))
+        prcc = analysis.sensitivity(samples=256, seed=1)
+        strongest = prcc.table["prcc"].abs().nlargest(3).index
+        self.save("prcc-of-r0", prcc.plot_scatter(*strongest, width="double", titles=False))
+        self.latex.append(prcc.latex())
+
+    def global_stability(self, theorem, analysis):
+        """Compare a claim that the endemic state is globally stable."""
+        evidence = {"symbolic": "proved", "sampled": "true of every run", "counterexample": "false", "none": "open"}
+        why = "No Lyapunov function of the graph method fits, which leaves the theorem unproved, not refuted."
+        self.compare(f"{theorem}: global stability", "proved", evidence[analysis.lyapunov.evidence], why)
 
     @contextmanager
     def figure(self, name, rows=1, columns=1):
@@ -53,8 +75,8 @@ class Paper:
         """Every compartment on one pair of axes."""
         table = hc.simulate(model, until, params, times=[until * k / 400 for k in range(401)]).table
         for name in model.compartments:
-            ax.plot(table[name], label=name)
-        ax.set(title=title, xlabel="years", ylabel="people")
+            ax.plot(table[name], label=model.label(name, short=True))
+        ax.set(title=title, xlabel=model.label("time"), ylabel="People")
 
     def schedule(self, model, controls, until, goal, budget, params=None, unused=None):
         """Minimise the total of the rate named `goal`, and compare that with the best constant levers.
@@ -70,15 +92,12 @@ class Paper:
         if not (best.trusted and constant.trusted):
             sys.exit(f"The schedule is not to be trusted: {best.doubt or constant.doubt}")
         with self.figure("optimal-schedule", 1, len(controls) + 1) as axes:
-            for label, found in (("optimal", best), ("best constant", constant)):
+            for label, found in (("Optimal", best), ("Best constant", constant)):
                 levers = (params or {}) | found.controls
                 run = hc.simulate(model, until, levers, times=best.table.index, outputs=[*controls, goal]).table
                 for ax, name in zip(axes, [*controls, goal], strict=True):
                     ax.plot(run[name], label=label)
-                    about = model.parameters.get(name)
-                    unit = about.unit if about else "per year"
-                    title = about.meaning if about else name.replace("_", " ")
-                    ax.set(xlabel="years", ylabel=f"{name} ({unit})", title=title)
+                    ax.set(xlabel=model.label("time"), ylabel=textwrap.fill(model.label(name), 36))
         best.table.to_csv(self.folder / "optimal-schedule.csv")
         print(
             f"Total {goal} in {until} years: {best.objective:,.0f} with the optimal schedule, "
@@ -95,14 +114,20 @@ class Paper:
         print(solution.conditions())
         table = solution.strategies(cost=effort, effect=hc.integral(goal), unused=unused)
         print(f"\nStrategies, where the cost is effort and the effect is {goal}\n")
-        print(table[["cost", "effect", "averted", "acer", "icer", "dominance"]].to_string(na_rep=""), end="\n\n")
-        self.save("strategies", solution.plot_strategies())
+        shown = ["cost", "effect", "averted", "efficiency_index", "acer", "icer", "dominance"]
+        print(table[shown].to_string(na_rep=""), end="\n\n")
+        self.latex += [solution.conditions().latex(), solution.strategies_latex(table)]
+        self.save("with-and-without-control", solution.plot(unused=unused, width="double", titles=False))
+        self.save("strategies", solution.plot_strategies(width="double", titles=False))
         hc.save(solution, self.folder / "optimal-control", force=True)
         if not table["trusted"].all():
             sys.exit("Some strategies are not to be trusted.")
 
     def finish(self):
-        """Write and print the comparison. A disagreement with no explanation fails the script."""
+        """Write paper.tex and the comparison. A disagreement with no explanation fails the script."""
+        opening = [r"\documentclass{article}", r"\usepackage{amsmath}", r"\allowdisplaybreaks", r"\begin{document}"]
+        document = "\n".join([*opening, *self.latex, r"\end{document}", ""])
+        (self.folder / "paper.tex").write_text(document, encoding="utf-8")
         table = pd.DataFrame(self.rows, columns=["quantity", "printed", "computed", "agrees", "explanation"])
         table.to_csv(self.folder / "comparison.csv", index=False)
         print(table.drop(columns="explanation").to_string(index=False))

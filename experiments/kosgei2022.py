@@ -7,8 +7,10 @@ import hivctl as hc
 paper = Paper("kosgei2022")
 m = hc.models.get("interference")
 a = hc.analyze(m)
-paper.save("flow-diagram", a.diagram())
-paper.save("table-3", a.plot())
+paper.save("flow-diagram", a.diagram(width="single"))
+paper.save("table-3", a.plot(width="double"))
+paper.write_up(a, 60)
+paper.global_stability("Theorem 3.6", a)
 
 printed = {"mu": "-1.1385", "omega": "1.1031", "Lambda": "1.0000", "beta_max": "1.0000", "epsilon": "0.9651"}
 printed |= {"K": "-0.6894", "theta": "-0.5520", "rho2": "-0.3001", "rho1": "-0.2724", "sigma": "0.2631"}
@@ -18,7 +20,7 @@ for name, text in (printed | {"eta": "0.1324"}).items():
 with paper.figure("figures-3-and-4", 1, 2) as axes:
     for ax, (figure, beta_max, text) in zip(axes, [(3, 2e-8, "0.4473"), (4, 8.5e-8, "1.9010")], strict=True):
         paper.compare(f"Figure {figure}: R0", text, hc.analyze(m, {"beta_max": beta_max}).r0)
-        paper.trajectories(ax, m, 300, {"beta_max": beta_max}, f"{figure}: R0 = {text}")
+        paper.trajectories(ax, m, 300, {"beta_max": beta_max}, rf"{figure}: $\mathcal{{R}}_0$ = {text}")
 
 dropout = (0.02, 0.32, 0.62, 0.92)
 with paper.figure("figures-5-to-10", 2, 3) as axes:
@@ -26,14 +28,15 @@ with paper.figure("figures-5-to-10", 2, 3) as axes:
         axes,
         [
             ("5", "omega", {}, "eta", (0.02, 0.18, 0.34, 0.5)),
-            ("6: eta 0.04", "omega", {}, "sigma", dropout),
-            ("7: eta 0.45", "omega", {"eta": 0.45}, "sigma", dropout),
+            (r"6: $\eta$ = 0.04", "omega", {}, "sigma", dropout),
+            (r"7: $\eta$ = 0.45", "omega", {"eta": 0.45}, "sigma", dropout),
             ("8", "theta", {"beta_max": 4e-8}, "eta", (0.01, 0.1, 0.2, 0.4)),
         ],
         strict=False,
     ):
         for value in values:
-            hc.analyze(m, fixed | {varied: value}).sweep({along: (0, 1)}).plot(ax, label=f"{varied} {value}")
+            label = f"{m.label(varied, short=True)} = {value}"
+            hc.analyze(m, fixed | {varied: value}).sweep({along: (0, 1)}).plot(ax, label=label)
         ax.set_title(title)
     hc.analyze(m, {"theta": 0.4, "beta_max": 8e-8}).sweep({"omega": (0, 1), "sigma": (0, 1)}).plot(axes[4])
     hc.analyze(m, {"omega": 0.03}).sweep({"theta": (0, 1), "sigma": (0, 1)}).plot(axes[5])

@@ -8,8 +8,10 @@ import hivctl as hc
 paper = Paper("odebiyi2024")
 m = hc.models.get("prep-screening")
 a = hc.analyze(m)
-paper.save("flow-diagram", a.diagram())
-paper.save("figure-3.1", a.plot())
+paper.save("flow-diagram", a.diagram(width="single"))
+paper.save("figure-3.1", a.plot(width="double"))
+paper.write_up(a, 40)
+paper.global_stability("Theorem 5", a)
 
 printed = {"beta": "1.0000", "pi": "1.0000", "mu": "-0.70007719", "delta": "-0.00031059", "d": "-0.0015529"}
 printed |= {"sigma": "-0.2797202", "theta": "-0.01833895", "eta": "0.002640"}
@@ -39,7 +41,7 @@ with paper.figure("figures-3.9-to-3.11", 1, 3) as axes:
     for ax, (title, fixed, varied, values, shown) in zip(
         axes,
         [
-            ("3.9: R0 = 0.5", below, "I1", (100, 500, 1500, 3000), "I1"),
+            (r"3.9: $\mathcal{R}_0$ = 0.5", below, "I1", (100, 500, 1500, 3000), "I1"),
             ("3.10", {}, "epsilon", (0.05, 0.1, 0.3, 0.6), "V"),
             ("3.11", {}, "alpha", (0.1, 0.5, 1, 2), "I1"),
         ],
@@ -47,8 +49,8 @@ with paper.figure("figures-3.9-to-3.11", 1, 3) as axes:
     ):
         for value in values:
             run = hc.simulate(m, params=fixed | {varied: value}, times=np.linspace(0, 40, 401)).table
-            ax.plot(run[shown], label=f"{varied} {value}")
-        ax.set(title=title, xlabel="years", ylabel=f"{shown} (people)")
+            ax.plot(run[shown], label=f"{m.label(varied, short=True)} = {value}")
+        ax.set(title=title, xlabel=m.label("time"), ylabel=m.label(shown))
 
 # Beyond the paper: PrEP, screening and treatment share one budget of effort.
 levers = {"alpha": (0, 3), "theta": (0, 3), "sigma": (0, 3)}

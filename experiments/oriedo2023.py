@@ -7,8 +7,9 @@ import hivctl as hc
 paper = Paper("oriedo2023")
 m = hc.models.get("dual-protection")
 a = hc.analyze(m)
-paper.save("figure-1", a.diagram())
-paper.save("table-3", a.plot())
+paper.save("figure-1", a.diagram(width="single"))
+paper.save("table-3", a.plot(width="double"))
+paper.write_up(a, 60)
 
 rounding = "The paper prints no parameter values, and those inferred from this table are not exact."
 for name, printed, why in [
@@ -27,7 +28,7 @@ paper.compare("Theorem 3.4: the endemic state", "endemic, stable", a.equilibria[
 
 with paper.figure("levers", 1, 2) as (left, right):
     a.sweep({"phi1": (0, 1), "phi2": (0, 1)}).plot(left)
-    hc.bifurcation(m, "phi2", (0, 1)).plot(right)
+    hc.bifurcation(m, "phi2", (0, 1)).plot(right, against="r0")
 
 # Beyond the paper: three levers share one budget of effort, whose cost rises with the square of each.
 effort = m["phi1"] ** 2 + 4 * m["phi2"] ** 2 + m["alpha"] ** 2

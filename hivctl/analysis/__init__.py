@@ -10,28 +10,31 @@ from hivctl.analysis._display import MOST_LISTED, is_large, typical_stratum
 from hivctl.analysis._effective import effective_number, effective_numbers
 from hivctl.analysis._numerics import with_progress
 from hivctl.analysis._reproduction import reproduction_numbers
+from hivctl.analysis._sensitivity import Sensitivity
 from hivctl.analysis._stability import Equilibrium
-from hivctl.analysis._summary import elasticity_table, equilibrium_table, main_equilibria, parts_of_r0, strain_sentences
+from hivctl.analysis._summary import equilibrium_table, main_equilibria, parts_of_r0, strain_sentences
 
 if TYPE_CHECKING:
     from hivctl.analysis._equations import equations
     from hivctl.analysis._formulas import Symbolic
+    from hivctl.analysis._lyapunov import Lyapunov
 
 # Their modules import SymPy, which is slow, so each loads on first use.
-_NEED_SYMPY = {"Symbolic": "_formulas", "equations": "_equations"}
+_NEED_SYMPY = {"Lyapunov": "_lyapunov", "Symbolic": "_formulas", "equations": "_equations"}
 
 __all__ = [
     "MOST_LISTED",
     "Analysis",
     "Bifurcation",
     "Equilibrium",
+    "Lyapunov",
+    "Sensitivity",
     "Symbolic",
     "analyze",
     "bifurcation",
     "diagram",
     "effective_number",
     "effective_numbers",
-    "elasticity_table",
     "equations",
     "equilibrium_table",
     "is_large",

@@ -34,6 +34,24 @@ class Algebra:
         known = standing_for(self.field.x, state or self.x) | standing_for(self.field.p, self.p)
         return sp.Matrix(*expression.shape[::-1], convert(expression, known, self._number)).T
 
+    def at_outset(self, expression: ca.SX, state: list[sp.Expr]) -> sp.Matrix:
+        """An expression at a state without infection."""
+        return self.of(self.reproduction.without_infection(expression), state).applyfunc(self.resolve)
+
+    def shortest(self, expression: sp.Expr) -> sp.Expr:
+        """The shorter of it and its tidy form, with (1 - share) rather than -(share - 1)."""
+
+        def upright(product: sp.Expr) -> sp.Expr:
+            factors = []
+            for base, exponent in (factor.as_base_exp() for factor in product.args):
+                flip = base.is_Add and exponent.is_Integer and base.xreplace(self.values).is_negative
+                factors += [sp.S.NegativeOne**exponent, (-base) ** exponent] if flip else [base**exponent]
+            return sp.Mul(*factors)
+
+        expression = self.resolve(expression)
+        forms = (tidy(expression), expression)
+        return min((form.replace(lambda part: part.is_Mul, upright) for form in forms), key=sp.count_ops)
+
     def _constant(self, value: float) -> sp.Expr:
         """A decimal written into a rate goes through the algebra as a symbol, which keeps the formula legible."""
         if value.is_integer():

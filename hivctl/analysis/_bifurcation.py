@@ -1,7 +1,8 @@
 """Bifurcation analysis: every equilibrium along one parameter, with its thresholds, folds and Hopf points."""
 
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from pathlib import Path
+from typing import TYPE_CHECKING, Any, Unpack
 
 import numpy as np
 import pandas as pd
@@ -10,13 +11,26 @@ from hivctl.analysis import _figures
 from hivctl.analysis._continuation import Axis, Branch
 from hivctl.analysis._display import Blocks, as_html, as_text
 from hivctl.analysis._equilibria import EquilibriumSearch
-from hivctl.analysis._field import VectorField, check_range, final_year, name_of
+from hivctl.analysis._field import VectorField, changes_after, check_range, final_year, name_of
 from hivctl.analysis._numerics import QUIET_SECONDS, one_thread
 from hivctl.analysis._reproduction import Reproduction, thresholds
 from hivctl.analysis._stability import centre_manifold, describe
 from hivctl.analysis._summary import AT_THRESHOLD
-from hivctl.base import InputError, Progress, literal, reporter, unknown, warn
-from hivctl.dynamics import Model, Params
+from hivctl.base import (
+    FigureOptions,
+    Files,
+    Format,
+    InputError,
+    Panels,
+    Progress,
+    Result,
+    Table,
+    reporter,
+    unknown,
+    warn,
+)
+from hivctl.dynamics import Params, System, encode_model
+from hivctl.epi import Model, decode_model
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -36,10 +50,13 @@ _BESIDE = 1e-3
 _INSIDE = 1e-6
 _DISEASE_FREE_POINTS = 81
 
+_FORMAT = Format("The stored bifurcation")
+_STORED = ("parameter", "threshold", "direction", "a", "b", "complete", "frozen_at", "_prevalence_is_share")
+
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Bifurcation:
-    """How the equilibria change along one parameter. `print` says it in words.
+class Bifurcation(Result):
+    """How the equilibria change along one parameter. `print` says it in words, and `save` writes a report.
 
     Attributes:
         parameter: The parameter's name.
@@ -51,7 +68,10 @@ class Bifurcation:
             stability and the kind of bifurcation, if any.
         states: The compartments, in the same rows.
         complete: False if a branch could not be followed to its end.
+        frozen_at: The time at which the rates were frozen, if they go on changing after it.
     """
+
+    kind = "bifurcation"
 
     model: Model
     parameter: str
@@ -62,6 +82,18 @@ class Bifurcation:
     table: pd.DataFrame
     states: pd.DataFrame
     complete: bool
+    frozen_at: float | None = None
+    _prevalence_is_share: bool = True
+
+    @property
+    def trusted(self) -> bool:
+        """False if a branch could not be followed to its end."""
+        return self.complete
+
+    @property
+    def warnings(self) -> list[str]:
+        """Why it is not `trusted`."""
+        return [] if self.complete else [INCOMPLETE]
 
     @property
     def points(self) -> pd.DataFrame:
@@ -91,9 +123,9 @@ class Bifurcation:
         if self.hopf:
             values = ", ".join(f"{value:.6g}" for value in self.hopf)
             sentences.append(f"Oscillations begin or end at {self.parameter} = {values}.")
-        if not self.complete:
-            sentences.append(INCOMPLETE)
-        return " ".join(filter(None, sentences))
+        if self.frozen_at is not None:
+            sentences.append(f"This is with the rates held as at time {self.frozen_at:g}, and they go on changing.")
+        return " ".join(filter(None, [*sentences, *self.warnings]))
 
     def __repr__(self) -> str:
         return as_text(self._blocks())
@@ -106,37 +138,77 @@ class Bifurcation:
         names = ("parameter", "threshold", "direction", "a", "b", "folds", "hopf", "complete", "open_ended")
         return {name: getattr(self, name) for name in names}
 
-    def plot(self, ax: "Axes | None" = None, *, against: str | None = None, show: str | None = None) -> "Figure":
+    def to_summary(self) -> dict[str, Any]:
+        return {"model": self.model.name, "summary": self.verdict} | self.to_dict()
+
+    def to_tables(self) -> list[Table]:
+        states = self.states.rename(columns={name: f"{name}_compartment" for name in self.table})
+        return [Table("bifurcation", self.table.join(states))]
+
+    def to_files(self) -> Files:
+        content = {name: getattr(self, name) for name in _STORED} | {"model": encode_model(self.model)}
+        table = self.table.astype(object).where(self.table.notna() & (self.table != np.inf), None)
+        tables = {"table": table.to_dict("list"), "states": self.states.to_dict("list")}
+        return {"bifurcation.json": _FORMAT.stamp(content | tables)}
+
+    @classmethod
+    def from_folder(cls, folder: Path) -> "Bifurcation":
+        stored = _FORMAT.read(folder / "bifurcation.json")
+        return cls(
+            model=decode_model(stored["model"])[0],
+            table=pd.DataFrame(stored["table"]).astype({"r0": float}),
+            states=pd.DataFrame(stored["states"]),
+            **{name: stored[name] for name in _STORED},
+        )
+
+    def plot(  # type: ignore[misc]
+        self,
+        ax: "Axes | None" = None,
+        *,
+        against: str | None = None,
+        show: str | None = None,
+        **options: Unpack[FigureOptions],
+    ) -> "Figure":
         """Draw the bifurcation diagram, with stable branches solid and unstable ones dashed.
 
         Args:
             ax: Axes to draw on. By default there is a new figure.
             against: "r0" puts R0 along the bottom, in place of the parameter.
             show: A compartment to draw, in place of prevalence.
+            **options: `width`, `titles` and `letters`: see `FigureOptions`.
 
         Returns:
             The figure.
         """
-        if against not in (None, "r0", self.parameter):
+        if against not in (None, "r0", "R0", self.parameter):
             raise InputError(f"against must be 'r0' or {self.parameter!r}, not {against!r}.")
         if show is not None and show not in self.states:
             raise unknown("compartment", show, self.states)
-        if against == "r0":
-            x = self.table["r0"].rename("R0")
+        if against in (None, self.parameter):
+            x = self.table["value"].rename(self.model.label(self.parameter))
+        elif self.table["r0"].round(9).nunique() > 1:
+            x = self.table["r0"].rename(_figures.R0_LABEL)
         else:
-            x = self.table["value"].rename(_figures.axis_label(self.model, self.parameter))
-        if show is None:
-            y = 100 * self.table["prevalence"].rename("prevalence at equilibrium (%)")
+            raise InputError(f"R0 does not exist or does not change along {self.parameter}. Leave out against=.")
+        if show is not None:
+            y = self.states[show].rename(self.model.label(show))
+        elif self._prevalence_is_share:
+            y = 100 * self.table["prevalence"].rename("Prevalence at equilibrium (%)")
         else:
-            y = self.states[show].rename(f"{literal(show)} at equilibrium")
+            y = self.table["prevalence"].rename(f"{self.model.label('prevalence')} at equilibrium")
+        options["ax"] = ax
+        panels = Panels(size=(5.2, 3.2), **options)
+        _figures.branches(panels[0], self.table, x, y)
         title = f"{self.direction.capitalize()} bifurcation" if self.direction else "Equilibria"
-        return _figures.branches(self.table, x, y, title, ax)
+        return panels.finish(title, warning="" if self.complete else "Incomplete")
 
     def _blocks(self) -> Blocks:
         points = self.points.set_index("kind").rename_axis(None).rename(columns={"value": self.parameter})
         return [self.verdict, points] if len(points) else [self.verdict]
 
     def _threshold_sentence(self) -> str:
+        if self.table["r0"].isna().all():
+            return f"There is no disease-free state in this range of {self.parameter}, and so no R0 or threshold."
         if self.threshold is None:
             return f"R0 does not pass through 1 in this range of {self.parameter}."
         place = f"R0 is 1 at {self.parameter} = {self.threshold:.6g}"
@@ -190,7 +262,7 @@ def bifurcation(
         at: The time at which to freeze whatever changes in time, as for `analyze`.
 
     Returns:
-        A `Bifurcation`, with `threshold`, `direction`, `folds`, `hopf`, `table` and `plot()`.
+        A `Bifurcation`, with `threshold`, `direction`, `folds`, `hopf`, `table`, `plot()` and `save()`.
 
     Example:
         >>> b = hc.bifurcation(hc.models.get("prep-awareness"), "c", (1, 8), {"gamma": 0.1, "sigma": 0.95})
@@ -203,8 +275,10 @@ def bifurcation(
         at = final_year(model, params, [name])
     field = VectorField.over(model, params, at, {name: span})
     reproduction = Reproduction(field)
-    if not np.isfinite(reproduction.numbers(field.values)).any():
-        raise reproduction.failure(field.values[len(field.values) // 2])
+    middle = field.values[len(field.values) // 2]
+    has_r0 = np.isfinite(reproduction.numbers(field.values)).any()
+    if not has_r0 and not np.isnan(reproduction.disease_free.states(middle[None])).any():
+        raise reproduction.failure(middle)
     roots = thresholds(reproduction, name, axis.lower, axis.upper)
     a = b = direction = None
     if roots and (coefficients := centre_manifold(reproduction, field.rows({name: roots[:1]})[0])):
@@ -213,6 +287,8 @@ def bifurcation(
         direction = "backward" if a > 0 else "forward"
     with np.errstate(all="ignore"), reporter(None, QUIET_SECONDS) as say:
         branches = _branches(reproduction, axis, roots, say)
+    if not has_r0 and not branches:
+        raise reproduction.failure(middle)
     table, states = _tabulate(reproduction, axis, roots, branches)
     result = Bifurcation(
         model=model,
@@ -224,6 +300,8 @@ def bifurcation(
         table=table,
         states=states,
         complete=all(branch.complete for branch in branches),
+        frozen_at=at if at is not None and changes_after(System(model, params, [name]), at) else None,
+        _prevalence_is_share=field.prevalence_is_share,
     )
     if not result.complete:
         warn(INCOMPLETE)
@@ -266,6 +344,7 @@ def _tabulate(
         states += [branch.state(point) for point in branch.points]
     table = pd.DataFrame(records, columns=["branch", "value", "stable", "kind"])
     x = np.array(states)
-    table.insert(2, "r0", reproduction.numbers(field.rows({axis.name: table["value"]})))
-    table.insert(3, "prevalence", field.prevalence(x))
+    rows = field.rows({axis.name: table["value"]})
+    table.insert(2, "r0", reproduction.numbers(rows))
+    table.insert(3, "prevalence", field.prevalence(x, rows))
     return table, pd.DataFrame(x, columns=field.states)

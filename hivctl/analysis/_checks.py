@@ -6,6 +6,8 @@ a polynomial with no negative coefficient proves it. Either way it is a claim ab
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from fractions import Fraction
+from typing import Any
 
 import casadi as ca
 import numpy as np
@@ -16,6 +18,7 @@ from hivctl.analysis._display import MOST_LISTED, listed, shared_labels
 from hivctl.analysis._field import random_states
 from hivctl.analysis._numerics import pick
 from hivctl.analysis._reproduction import Reproduction
+from hivctl.analysis._stability import routh_column
 from hivctl.dynamics.symbolic import IntractableError, exact, terms
 
 _SAMPLES = 2000
@@ -32,6 +35,10 @@ class Check:
     holds: bool | None
     evidence: str
     counterexample: dict[str, float] | None = None
+
+    def to_dict(self) -> dict[str, Any]:
+        """As plain data."""
+        return {name: getattr(self, name) for name in ("claim", "holds", "evidence", "counterexample")}
 
     def __str__(self) -> str:
         if self.counterexample is not None and len(self.counterexample) > MOST_LISTED:
@@ -56,17 +63,18 @@ class _Population:
 class Checker:
     """The region is that in which each population is at or below its bound."""
 
-    def __init__(self, reproduction: Reproduction, disease_free: np.ndarray) -> None:
+    def __init__(self, reproduction: Reproduction, disease_free: np.ndarray | None) -> None:
         self.reproduction = reproduction
         self.field = reproduction.field
-        self.free = disease_free
+        self.has_free = disease_free is not None
+        self.free = self.field.size if disease_free is None else disease_free
         self.values = self.field.values[0]
         self.rng = np.random.default_rng(0)
-        self.algebra = Algebra(reproduction, disease_free, numeric=True)
+        self.algebra = Algebra(reproduction, self.free, numeric=True)
         self.populations: list[_Population] = []
 
     def run(self) -> dict[str, Check]:
-        """All the checks, by name."""
+        """All the checks, by name. H1 and H2 need a disease-free state."""
         groups = np.unique(self.field.same_population, axis=0)[::-1]
         if self.field.proportions:
             groups = np.ones_like(groups[:1])
@@ -75,7 +83,8 @@ class Checker:
             total = self._total(np.array(self.field.states)[members].tolist())
             name = "N" if len(groups) == 1 and members.sum() == len(self.field.model.people) else total
             bounds["bound" if len(groups) == 1 else f"bound on {total}"] = self._bound(members, name)
-        return {"positivity": self._positivity(), **bounds, "H1": self._h1(), "H2": self._h2()}
+        checks = {"positivity": self._positivity(), **bounds}
+        return checks | {"H1": self._h1(), "H2": self._h2()} if self.has_free else checks
 
     def _total(self, names: list[str]) -> str:
         """The sum of some compartments, in words if they are many."""
@@ -150,7 +159,8 @@ class Checker:
                 return False
             coefficients = matrix.charpoly().all_coeffs()
             kept = len(coefficients) - len(solver.laws.pivots)
-            return not solver.is_family and _is_stable(coefficients[:kept])
+            column = routh_column([Fraction(c.p, c.q) for c in coefficients[:kept]])
+            return not solver.is_family and len(column) == kept - 1 and all(entry > 0 for entry in column)
 
         return self._test(claim, x, np.where(misses > 1e-6, misses, 0), prove)
 
@@ -236,16 +246,3 @@ def _excess(more: np.ndarray, less: np.ndarray) -> np.ndarray:
     with np.errstate(all="ignore"):
         share = (more - less) / (more + less)
     return np.where(share > 1e-9, share, 0)
-
-
-def _is_stable(coefficients: list[sp.Expr]) -> bool:
-    """Routh's test, on exact coefficients of which the first is positive."""
-    upper = coefficients[::2]
-    lower = [*coefficients[1::2], sp.S.Zero]
-    for _ in coefficients[1:]:
-        if lower[0] <= 0:
-            return False
-        row = [a - upper[0] * b / lower[0] for a, b in zip(upper[1:], lower[1:], strict=False)]
-        upper = lower
-        lower = [*row, sp.S.Zero, sp.S.Zero]
-    return True

@@ -1,29 +1,39 @@
-"""A flow diagram drawn from a model."""
+"""A flow diagram drawn from a model: what it shows, and how it looks. `_layout` decides where everything goes."""
 
+import math
 import textwrap
 from collections import defaultdict
+from collections.abc import Iterator
 from dataclasses import dataclass, field
-from typing import TYPE_CHECKING, Any
+from itertools import chain
+from typing import TYPE_CHECKING, Any, Unpack
 
 import numpy as np
 
-from hivctl.analysis._display import listed
-from hivctl.base import COLOURS, figure, literal
-from hivctl.dynamics import Model
+from hivctl.analysis._display import MOST_LISTED, listed
+from hivctl.analysis._layout import Ends, Layout, arrange
+from hivctl.base import COLOURS, FigureOptions, Panels, literal
+from hivctl.dynamics import Params, latex_name
+from hivctl.epi import Model
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-Ends = tuple[str | None, str | None]
-
-# Inches between columns and between rows.
-_ACROSS = 2.3
-_DOWN = 1.5
-_WIDEST = 12
-# With more boxes than the first, arrows have no room for rates; with more than the second, a grid is clearer.
-_MOST_LABELLED = 8
+# With more boxes than this, a grid of flows is clearer.
 _MOST_BOXES = 30
-_LONGEST_LABEL = 32
+# Lengths are in points. A rate that is too wide gets a name, and ever more do until all fit at a legible size.
+_WIDEST_RATES = (78, 40, 16)
+_LEGIBLE = 0.8
+_WIDEST_FORMULA = 420
+_MOST_FORMULAS = 60
+_BOX_POINTS = 10
+_RATE_POINTS = 8
+_LINE = 1.5 * _RATE_POINTS
+_MARGIN = 5
+_SCREEN_WIDTH = 560
+_NOTES_WIDTH = 400
+# On a screen, where no width is asked for, the diagram is this much larger than in print.
+_ON_SCREEN = 1.25
 _BLUE = COLOURS[0]
 _ORANGE = COLOURS[1]
 _GREY = COLOURS[7]
@@ -32,9 +42,9 @@ _KIND_COLOURS = [colour for colour in COLOURS if colour not in (_ORANGE, _GREY)]
 
 @dataclass(frozen=True)
 class _Chart:
-    """Whether each box is infected, each arrow's label, the arrows that are infections, and a line to go below.
+    """Whether each box is infected, each arrow's label, the arrows that are infections, and what goes below.
 
-    Arrows with an entry in `kinds` are told apart by a legend, for lack of room beside them.
+    Arrows with an entry in `kinds` stand for many flows, and are told apart by a legend.
     """
 
     boxes: dict[str, bool]
@@ -42,35 +52,57 @@ class _Chart:
     infections: set[Ends]
     footnote: str = ""
     kinds: dict[Ends, str] = field(default_factory=dict)
+    formulas: list[str] = field(default_factory=list)
 
 
-def diagram(model: Model) -> "Figure":
-    """Infected compartments and new infections are orange. Arrows show rates per head, where there is room."""
-    by_stage = model.dimensions and len(model.people) > _MOST_LABELLED
-    chart = _chart_of_stages(model) if by_stage else _chart_of_compartments(model)
-    return _draw_grid(chart) if len(chart.boxes) > _MOST_BOXES else _draw_boxes(chart)
+def diagram(model: Model, params: Params | None = None, **options: Unpack[FigureOptions]) -> "Figure":
+    """Infected compartments and new infections are orange. Arrows show rates per head, and births their number."""
+    if model.dimensions and len(model.people) > MOST_LISTED:
+        charts: Iterator[_Chart] = iter([_chart_of_stages(model)])
+    else:
+        charts = _charts_of_compartments(model, params)
+    first = next(charts)
+    return (
+        _draw_grid(first, **options)
+        if len(first.boxes) > _MOST_BOXES
+        else _draw_boxes(chain([first], charts), **options)
+    )
 
 
-def _chart_of_compartments(model: Model) -> _Chart:
-    """Counters hold no people, and are left out."""
+def _charts_of_compartments(model: Model, params: Params | None) -> Iterator[_Chart]:
+    """With ever shorter labels. Counters hold no people, and are left out."""
     boxes = {name: model.compartments[name].infected for name in model.people}
     flows = [flow for flow in model.flows if flow.source in boxes or flow.target in boxes]
     infections = {(flow.source, flow.target) for flow in flows if flow.infection}
-    if len(boxes) > _MOST_LABELLED:
-        return _Chart(boxes, {(flow.source, flow.target): "" for flow in flows}, infections)
+    if len(boxes) > _MOST_BOXES:
+        yield _Chart(boxes, {(flow.source, flow.target): "" for flow in flows}, infections)
+        return
     import sympy as sp
 
     from hivctl.analysis._equations import Shorthand
     from hivctl.dynamics.symbolic import write
 
+    shorthand = Shorthand(model, params)
     per_head: dict[Ends, sp.Expr] = defaultdict(lambda: sp.S.Zero)
-    for flow, rate in zip(flows, Shorthand(model).write([flow.rate for flow in flows]), strict=True):
+    for flow, rate in zip(flows, shorthand.rates(flows), strict=True):
         per_head[flow.source, flow.target] += rate / sp.Symbol(flow.source) if flow.source else rate
-    arrows = {}
-    for ends, rate in per_head.items():
-        fits = len(str(rate)) <= _LONGEST_LABEL and not rate.has(sp.Piecewise, sp.Mod)
-        arrows[ends] = f"${write(rate, latex=True)}$" if fits else ""
-    return _Chart(boxes, arrows, infections)
+    names = shorthand.latex_names()
+    letter = next((letter for letter in "rqgz" if not any(name[0] == letter for name in model.parameters)), "f")
+    rates = {ends: write(rate, True, names) for ends, rate in per_head.items()}
+    meanings = {
+        write(name, True, names): write(meaning, True, names)
+        for name, meaning in shorthand.definitions(per_head.values()).items()
+        if name.name != "N" and not isinstance(meaning, str)
+    }
+    for widest in _WIDEST_RATES:
+        long = (text for text in dict.fromkeys(rates.values()) if _extent(f"${text}$", _RATE_POINTS)[0] > widest)
+        short = {text: f"{letter}_{{{number}}}" for number, text in enumerate(long, 1)}
+        arrows = {ends: f"${short.get(text, text)}$" for ends, text in rates.items()}
+        definitions = {name: text for text, name in short.items()} | meanings
+        formulas = [f"${name} = {text}$".replace(r"\frac", r"\dfrac") for name, text in definitions.items()]
+        shown = [text for text in formulas if _extent(text, _RATE_POINTS)[0] <= _WIDEST_FORMULA][:_MOST_FORMULAS]
+        footnote = "What is too long to define here is in the model's equations." * (len(shown) < len(formulas))
+        yield _Chart(boxes, arrows, infections, footnote, formulas=shown)
 
 
 def _chart_of_stages(model: Model) -> _Chart:
@@ -98,65 +130,125 @@ def _chart_of_stages(model: Model) -> _Chart:
     return _Chart(boxes, dict.fromkeys(kinds, ""), infections, footnote, {e: k for e, k in between.items() if k})
 
 
-def _draw_boxes(chart: _Chart) -> "Figure":
-    places = _layout(chart)
-    centres = np.array(list(places.values()))
-    low = centres.min(axis=0) - np.array([1.4, 1.15 if chart.footnote else 0.95])
-    high = centres.max(axis=0) + np.array([1.4, 0.85])
-    width, height = (high - low) * min(1.0, _WIDEST / (high - low).max())
-    fig, (ax,) = figure(size=(width, height + 0.9 if chart.footnote else height))
-    ax.set(xlim=(low[0], high[0]), ylim=(low[1], high[1]))
+def _extent(text: str, points: float) -> np.ndarray:
+    """The width and height of some text. They are infinite if it is LaTeX that Matplotlib cannot set."""
+    from matplotlib.font_manager import FontProperties
+    from matplotlib.textpath import text_to_path
+
+    try:
+        width, height, _ = text_to_path.get_text_width_height_descent(text, FontProperties(size=points), "$" in text)
+    except ValueError:
+        return np.full(2, np.inf)
+    return np.array([width, max(height, points)]) if text else np.zeros(2)
+
+
+def _box_label(name: str) -> str:
+    symbol = f"${latex_name(name)}$"
+    return literal(name.replace("_", " ")) if symbol.startswith(r"$\mathrm") else symbol
+
+
+def _draw_boxes(charts: Iterator[_Chart], **options: Unpack[FigureOptions]) -> "Figure":
+    """The picture is laid out in points, and then scaled as a whole, text and all, to the room that there is."""
+    panels = Panels(**options)
+    (ax,) = panels
+    figure = panels.figure
+    room = 72 * figure.get_size_inches() * (1 if panels.own else ax.get_position().size)
+    is_free = panels.own and not options.get("width")
+    width = _SCREEN_WIDTH if is_free else room[0]
+    tried = []
+    for chart in charts:
+        boxes = {name: np.maximum(_extent(_box_label(name), _BOX_POINTS) + 10, (26, 20)) for name in chart.boxes}
+        labels = {ends: _extent(text, _RATE_POINTS) for ends, text in chart.arrows.items()}
+        layout = arrange(boxes, labels, [name for name in boxes if not chart.boxes[name]], width)
+        faults = layout.collisions, max(_LEGIBLE * (layout.high[0] - layout.low[0]) - width, 0)
+        tried.append((faults, chart, layout))
+        if not any(faults):
+            break
+    _, chart, layout = min(tried, key=lambda attempt: attempt[0])
+    notes, low, high = _notes(chart, layout, _NOTES_WIDTH * bool(chart.footnote) if is_free else room[0])
+    size = high - low
+    if panels.own:
+        scale = _ON_SCREEN if is_free else min(room[0] / size[0], _ON_SCREEN)
+        room = np.array([scale * size[0] if is_free else room[0], scale * size[1]])
+        figure.set_layout_engine("none")
+        figure.set_size_inches(*room / 72)
+        ax.set_position((0, 0, 1, 1))
+        panels.points = math.ceil(_BOX_POINTS * _ON_SCREEN)
+    else:
+        scale = min(*room / size, _ON_SCREEN)
+    first, last = ((low + high + side * room / scale) / 2 for side in (-1, 1))
+    ax.set(xlim=(first[0], last[0]), ylim=(first[1], last[1]))
     ax.set_axis_off()
-    if chart.footnote:
-        fig.supxlabel(textwrap.fill(literal(chart.footnote), int(13 * width)), size=9)
-    patches: dict[str | None, Any] = {None: None}
-    for name, place in places.items():
+    _draw(ax, chart, layout, boxes, scale)
+    for text, place, colour in notes:
+        ax.text(*place, text, color=colour, ha="left", va="center", size=_RATE_POINTS * scale)
+    return panels.finish()
+
+
+def _notes(chart: _Chart, layout: Layout, room: float) -> tuple[list[tuple[str, Any, str]], np.ndarray, np.ndarray]:
+    """The key, the formulas and the footnote in rows below the boxes, with their colours; and the picture's corners."""
+    key = {f"\N{RIGHTWARDS ARROW} {literal(kind)}": _colour(chart, ends) for ends, kind in chart.kinds.items()}
+    extents = {text: _extent(text, _RATE_POINTS) for text in (*key, *chart.formulas)}
+    width = max(layout.high[0] - layout.low[0], room - 2 * _MARGIN, *(size[0] for size in extents.values()))
+    left = (layout.low[0] + layout.high[0] - width) / 2
+    rows: list[list[str]] = [[]]
+    for text, size in extents.items():
+        if sum(extents[other][0] + _LINE for other in rows[-1]) + size[0] > width:
+            rows.append([])
+        rows[-1].append(text)
+    for line in textwrap.wrap(literal(chart.footnote), int(width / (0.56 * _RATE_POINTS))):
+        extents[line] = np.array([width, _RATE_POINTS])
+        rows.append([line])
+    notes = []
+    top = layout.low[1] - _MARGIN
+    for row in filter(None, rows):
+        height = max(extents[text][1] for text in row) + _LINE - _RATE_POINTS
+        steps = np.cumsum([0, *(extents[text][0] + _LINE for text in row)])
+        starts = left + (width - steps[-1] + _LINE) / 2 + steps[:-1]
+        notes += [(text, (x, top - height / 2), key.get(text, "black")) for text, x in zip(row, starts, strict=True)]
+        top -= height
+    return notes, np.array([left - _MARGIN, top]), np.array([left + width, layout.high[1]]) + _MARGIN
+
+
+def _draw(ax: Any, chart: _Chart, layout: Layout, boxes: dict[str, np.ndarray], scale: float) -> None:
+    from matplotlib.patches import FancyArrowPatch, FancyBboxPatch
+    from matplotlib.path import Path
+
+    for name, (x, y) in layout.boxes.items():
         face, edge = ("#fbe3d3", _ORANGE) if chart.boxes[name] else ("#dcecf6", _BLUE)
-        style = {"boxstyle": "round,pad=0.5", "facecolor": face, "edgecolor": edge}
-        box = ax.text(*place, literal(name).center(3), ha="center", va="center", size=12, bbox=style, zorder=3)
-        patches[name] = box.get_bbox_patch()
-    for (source, target), label in chart.arrows.items():
-        start = places[source] if source else places[target or ""] + _entrance(places, target or "")
-        end = places[target] if target else start + np.array([0.5, -0.6])
-        bend = 0.0
-        plate = None
-        if source and target:
-            bend = _bend(start, end, places, (target, source) in chart.arrows)
-            spot = (start + end) / 2 + bend * np.array([end[1] - start[1], start[0] - end[0]]) / 2
-            plate = {"facecolor": "white", "edgecolor": "none", "pad": 1}
-        elif target:
-            spot = start + np.array([0.15, 0.16])
-        else:
-            spot = end + np.array([0.08, -0.1])
-        _arrow(ax, start, end, bend, _colour(chart, (source, target)), [patches[source], patches[target]])
-        ax.text(spot[0], spot[1], label, ha="center", va="center", size=9, bbox=plate)
-    for kind, colour in {kind: _colour(chart, ends) for ends, kind in chart.kinds.items()}.items():
-        ax.plot([], [], color=colour, label=literal(kind))
-    if chart.kinds:
-        fig.legend(loc="outside upper center", ncols=4, frameon=False, fontsize=9)
-    return fig
+        width, height = boxes[name]
+        style = "round,pad=0,rounding_size=4"
+        corner = (x - width / 2, y - height / 2)
+        ax.add_patch(
+            FancyBboxPatch(corner, width, height, style, facecolor=face, edgecolor=edge, linewidth=0.8 * scale)
+        )
+        ax.text(x, y, _box_label(name), ha="center", va="center", size=_BOX_POINTS * scale)
+    for ends, controls in layout.arrows.items():
+        path = Path(controls, [Path.MOVETO, Path.CURVE3, Path.CURVE3])
+        look: dict[str, Any] = {"color": _colour(chart, ends), "mutation_scale": 8 * scale, "linewidth": 0.8 * scale}
+        ax.add_patch(FancyArrowPatch(path=path, arrowstyle="-|>", **look))
+    for ends, place in layout.labels.items():
+        ax.text(*place, chart.arrows[ends], ha="center", va="center", size=_RATE_POINTS * scale)
 
 
-def _entrance(places: dict[str, np.ndarray], name: str) -> np.ndarray:
-    """Where a birth comes from: the left, or above for a box that has other arrows there."""
-    return np.array([-1.0, 0.0]) if places[name][0] == 0 else np.array([-0.45, 0.55])
-
-
-def _draw_grid(chart: _Chart) -> "Figure":
+def _draw_grid(chart: _Chart, **options: Unpack[FigureOptions]) -> "Figure":
     """A mark for each flow, in the row that it leaves and the column that it enters."""
     names: list[str | None] = [None, *chart.boxes]
     index = {name: k for k, name in enumerate(names)}
-    fig, (ax,) = figure(size=(8, 8))
+    panels = Panels(size=(7.8, 7.7), grid=True, across=1, **options)
+    (ax,) = panels
     rows = [index[source] for source, _ in chart.arrows]
     columns = [index[target] for _, target in chart.arrows]
     colours = [_colour(chart, ends) for ends in chart.arrows]
-    ax.scatter(columns, rows, s=(400 / len(names)) ** 2, c=colours, marker="s", linewidths=0)
+    ax.scatter(
+        columns, rows, s=(50 * panels.figure.get_figwidth() / len(names)) ** 2, c=colours, marker="s", linewidths=0
+    )
     ticks = range(0, len(names), -(-len(names) // 45))
     labels = [literal(names[k] or "outside") for k in ticks]
     ax.set_xticks(ticks, labels, rotation=90, size=7)
     ax.set_yticks(ticks, labels, size=7)
-    ax.set(xlabel="to", ylabel="from", ylim=(len(names), -1), title=f"Flows among {len(chart.boxes)} compartments")
-    return fig
+    ax.set(xlabel="To", ylabel="From", ylim=(len(names), -1))
+    return panels.finish(f"Flows among {len(chart.boxes)} compartments")
 
 
 def _colour(chart: _Chart, ends: Ends) -> str:
@@ -166,39 +258,3 @@ def _colour(chart: _Chart, ends: Ends) -> str:
         others = [kind for kind in dict.fromkeys(chart.kinds.values()) if kind != "infection"]
         return _KIND_COLOURS[others.index(chart.kinds[ends]) % len(_KIND_COLOURS)]
     return _GREY if None in ends else "#444444"
-
-
-def _arrow(ax: Any, start: np.ndarray, end: np.ndarray, bend: float, colour: str, patches: list[Any]) -> None:
-    style = {"arrowstyle": "-|>", "color": colour, "connectionstyle": f"arc3,rad={bend}"}
-    ax.annotate("", end, start, arrowprops=style | {"patchA": patches[0], "patchB": patches[1]}, zorder=1)
-
-
-def _bend(start: np.ndarray, end: np.ndarray, places: dict[str, np.ndarray], two_way: bool) -> float:
-    """Arrows curve to pass a box that is in the way, or to clear the one coming back."""
-    along = end - start
-    shares = [((place - start) @ along / (along @ along), place) for place in places.values()]
-    if any(0.1 < share < 0.9 and np.linalg.norm(start + share * along - place) < 0.35 for share, place in shares):
-        return -0.4
-    return 0.3 * _DOWN / float(np.linalg.norm(along)) if two_way else 0.0
-
-
-def _layout(chart: _Chart) -> dict[str, np.ndarray]:
-    """Those at risk come first, and every other box by its number of arrows from them."""
-    links = [(source, target) for source, target in chart.arrows if source and target]
-    healthy = {name for name, infected in chart.boxes.items() if not infected}
-    column = {source: 0 for source, _ in chart.infections if source in healthy}
-    for name in (None, *chart.boxes):
-        if name and name not in column:
-            column[name] = 0 if name in healthy else 1
-        for _ in chart.boxes:
-            for source, target in links:
-                if source in column:
-                    stays = column[source] == 0 and target in healthy
-                    step = column[source] if stays else column[source] + 1
-                    column[target] = min(column.get(target, step), step)
-    places = {}
-    for k in sorted(set(column.values())):
-        names = [name for name in chart.boxes if column[name] == k]
-        for row, name in enumerate(names):
-            places[name] = np.array([k * _ACROSS, ((len(names) - 1) / 2 - row) * _DOWN])
-    return places

@@ -7,7 +7,6 @@ import numpy as np
 
 from hivctl.analysis._field import VectorField, random_states
 from hivctl.analysis._numerics import Rows, over_rows, pick, solve
-from hivctl.base import InputError
 from hivctl.dynamics import Flow
 
 _MOST_STEPS = 300
@@ -32,6 +31,9 @@ class DiseaseFree:
         self.laws = field.laws_among(~field.infected)
         # With more totals fixed than when infection is present, where it settles depends on who was infected.
         self.is_family = len(self.laws.pivots) > len(field.laws.pivots)
+        # A linear model of an outbreak infects nobody that it holds, and so may be empty without infection.
+        exposed = {flow.source for flow in field.model.flows if flow.infection}
+        self.needs_people = any(field.states[k] in exposed for k in self.healthy)
         self.start = pick(field.start_without_infection, self.healthy)
         self.rhs = ca.substitute(pick(field.rhs, self.healthy), sick, ca.SX.zeros(sick.shape))
         self.equations = self.laws.close(self.rhs, self.u - self.start)
@@ -45,8 +47,13 @@ class DiseaseFree:
         x = self.settled(values)
         gain, loss = self.field.flux(x, values)
         arrivals = np.nan_to_num(gain + loss)[:, self.field.infected].any(axis=1)
-        x[arrivals | (~x.any(axis=1) & bool(self.healthy.size))] = np.nan
+        x[arrivals | (~x.any(axis=1) & self.needs_people)] = np.nan
         return x
+
+    def imports_infection(self, values: np.ndarray) -> bool:
+        """Whether infected people arrive even when nobody is infected."""
+        gain = self.field.flux(self.field.size * ~self.field.infected, values)[0]
+        return bool((gain[self.field.infected] > 0).any())
 
     def slopes(self, x: np.ndarray, values: np.ndarray) -> np.ndarray:
         """(row, state, parameter): how the disease-free state moves with each parameter."""
@@ -98,22 +105,22 @@ class DiseaseFree:
         return result
 
 
-def no_disease_free_state(disease_free: DiseaseFree, values: np.ndarray) -> InputError:
-    """The error for one set of values."""
+def no_disease_free_state(disease_free: DiseaseFree, values: np.ndarray) -> str:
+    """Why one set of values has none, and the remedy."""
     reason = _reason(disease_free, values)
-    return InputError(f"Model {disease_free.field.model.name!r} has no disease-free state, and so no R0: {reason}")
+    return f"Model {disease_free.field.model.name!r} has no disease-free state, and so no R0: {reason}"
 
 
 def _reason(disease_free: DiseaseFree, values: np.ndarray) -> str:
     field = disease_free.field
     x = disease_free.settled(values[None])[0]
-    gain, loss = field.flux(np.nan_to_num(x), values)
-    moving = np.nan_to_num(gain + loss) * field.infected
-    if moving.any():
-        return (
-            f"people enter or leave {field.states[moving.argmax()]!r} even when nobody is infected. "
-            "Set that flow to zero to analyse the rest."
-        )
+    gain, loss = field.flux(field.size * ~field.infected if np.isnan(x).any() else x, values)
+    for verb, rates in (("enter", gain), ("leave", loss)):
+        if (moving := np.nan_to_num(rates) * field.infected).any():
+            return (
+                f"people {verb} {field.states[moving.argmax()]!r} even when nobody is infected. "
+                "To find R0, set that flow to zero."
+            )
     if not np.isfinite(field.flux(field.size, values)).all():
         return "a rate is not a finite number. Look for a division by a parameter that is zero."
     if (emptied := _drained(field, values)) is not None:

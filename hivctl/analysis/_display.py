@@ -7,7 +7,7 @@ from collections.abc import Iterable, Sequence
 import pandas as pd
 
 from hivctl.base import number
-from hivctl.dynamics import Model
+from hivctl.epi import Model
 
 Blocks = list[str | pd.DataFrame]
 

@@ -15,7 +15,8 @@ from hivctl.analysis._field import (
 )
 from hivctl.analysis._numerics import TRACE, batches, one_thread, over_rows, pattern, pick, with_progress
 from hivctl.analysis._reproduction import spectral_radius
-from hivctl.dynamics import Model, Params, System, as_numbers, ensemble, simulate
+from hivctl.dynamics import Params, System, as_numbers, ensemble, simulate
+from hivctl.epi import Model
 
 # Each squaring costs the cube of the compartments that new infections enter, so there are fewer where those are many.
 # With the further steps the power is then 2,048, and the error about 0.02% of R + 1, where two strains nearly tie.

@@ -3,20 +3,24 @@
 import re
 import textwrap
 from collections import Counter
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from functools import partial
 from graphlib import TopologicalSorter
+from itertools import count
 
 import casadi as ca
 import sympy as sp
 
 from hivctl.analysis._display import is_large, shared_labels
 from hivctl.base import InputError, counted
-from hivctl.dynamics import Model, Params, resolve, suffix
-from hivctl.dynamics.latex import aligned
+from hivctl.dynamics import Flow, Params, latex_name, resolve, suffix
+from hivctl.dynamics.latex import aligned, escaped
 from hivctl.dynamics.symbolic import IntractableError, convert, nodes_in_order, readable, write
+from hivctl.epi import Model
 
 Where = Mapping[str, str | Sequence[str]]
 Definitions = dict[sp.Symbol, sp.Expr | str]
+Show = Callable[[sp.Expr], str]
 
 _WIDTH = 110
 _MOST_DEFINITIONS_IN_BRIEF = 10
@@ -42,20 +46,21 @@ def equations(
     shorthand = Shorthand(model, params)
     shown = _chosen(model, where or {})
     flows = [flow for flow in model.flows if flow.source in shown or flow.target in shown]
-    rates = shorthand.write([flow.rate for flow in flows])
-    definitions = dict(shorthand.definitions(rates))
+    rates = shorthand.rates(flows)
+    show = partial(write, latex=latex, names=shorthand.latex_names())
+    definitions = shorthand.definitions(rates)
     kept = _first_few(definitions) if brief else definitions
     short = _short_names(model, shown) if brief else {}
     rates = [rate.xreplace(short) for rate in rates]
     lines = []
-    for name, meaning in _in_order_of_use(kept):
-        written = _described(meaning, latex) if isinstance(meaning, str) else write(meaning.xreplace(short), latex)
-        lines.append((write(name, latex), written))
+    for name, meaning in in_order_of_use(kept):
+        written = _described(meaning, latex) if isinstance(meaning, str) else show(meaning.xreplace(short))
+        lines.append((show(name), written))
     varying = shorthand.varying() | set(short.values())
     for name in shown:
         gains = [rate for flow, rate in zip(flows, rates, strict=True) if flow.target == name]
         losses = [rate for flow, rate in zip(flows, rates, strict=True) if flow.source == name]
-        lines.append(_equation(sp.Symbol(name).xreplace(short), gains, losses, varying, latex))
+        lines.append(_equation(sp.Symbol(name).xreplace(short), gains, losses, varying, show, latex))
     if latex:
         return aligned(lines)
     if is_large(model):
@@ -95,7 +100,7 @@ def _short_names(model: Model, shown: list[str]) -> dict[sp.Symbol, sp.Symbol]:
     }
 
 
-def _in_order_of_use(definitions: Definitions) -> list[tuple[sp.Symbol, sp.Expr | str]]:
+def in_order_of_use(definitions: Definitions) -> list[tuple[sp.Symbol, sp.Expr | str]]:
     """Each after the names that it uses."""
     needs = {
         name: [] if isinstance(meaning, str) else sorted(meaning.free_symbols & definitions.keys(), key=str)
@@ -105,7 +110,7 @@ def _in_order_of_use(definitions: Definitions) -> list[tuple[sp.Symbol, sp.Expr 
 
 
 def _equation(
-    own: sp.Symbol, gains: list[sp.Expr], losses: list[sp.Expr], varying: set[sp.Symbol], latex: bool
+    own: sp.Symbol, gains: list[sp.Expr], losses: list[sp.Expr], varying: set[sp.Symbol], show: Show, latex: bool
 ) -> tuple[str, str]:
     """Its two sides. Exits at a constant rate per head are gathered into one term."""
     simple = [rate for rate in losses if not (rate / own).free_symbols & varying]
@@ -113,24 +118,26 @@ def _equation(
     if simple:
         losses.append(sp.Add(*(rate / own for rate in simple)) * own)
     signed = [("+", gain) for gain in gains] + [("-", loss) for loss in losses]
-    right = " ".join(f"{sign} {_term(rate, own, latex)}" for sign, rate in signed).removeprefix("+ ")
-    left = rf"\frac{{d{write(own, True)}}}{{dt}}" if latex else f"{own}'"
+    right = " ".join(f"{sign} {_term(rate, own, show, latex)}" for sign, rate in signed).removeprefix("+ ")
+    left = rf"\frac{{d{show(own)}}}{{dt}}" if latex else f"{own}'"
     return left, right or "0"
 
 
 def _described(description: str, latex: bool) -> str:
-    return r"\text{" + re.sub(r"([_%&#$])", r"\\\1", description) + "}" if latex else description
+    if not latex:
+        return description
+    return ", ".join(rf"\text{{{escaped(part)}}}" for part in description.split(", "))
 
 
 def _wrapped(line: str) -> str:
     return textwrap.fill(line, _WIDTH, subsequent_indent="    ", break_long_words=False, break_on_hyphens=False)
 
 
-def _term(rate: sp.Expr, own: sp.Symbol, latex: bool) -> str:
+def _term(rate: sp.Expr, own: sp.Symbol, show: Show, latex: bool) -> str:
     """A rate with its capitals last, since papers write mu S, not S mu."""
 
     def bracketed(part: sp.Expr) -> str:
-        text = write(part, latex)
+        text = show(part)
         return (rf"\left({text}\right)" if latex else f"({text})") if part.is_Add or text.startswith("-") else text
 
     people = [f for f in sp.Mul.make_args(rate) if f.is_Symbol and (f == own or f.name[0].isupper())]
@@ -142,7 +149,7 @@ def _term(rate: sp.Expr, own: sp.Symbol, latex: bool) -> str:
 
 
 class Shorthand:
-    """Writes rates in terms of names: the model's outputs and, if it is large, totals and shared parts."""
+    """Writes rates in terms of names: the model's outputs, forces of infection, totals and other shared parts."""
 
     def __init__(self, model: Model, params: Params | None = None) -> None:
         self.model = model
@@ -150,6 +157,7 @@ class Shorthand:
         self._names: dict[int, sp.Symbol] = {}
         # The totals that a selection describes, as Model.total would be asked for them.
         self._totals: dict[sp.Symbol, str] = {}
+        self._formulas: dict[sp.Symbol, sp.Expr] = {}
         for name, expression in model.outputs.items():
             if expression.n_dep():
                 self._add(name, expression)
@@ -157,28 +165,69 @@ class Shorthand:
         if is_large(model):
             self._add_parts()
 
-    def write(self, expressions: Sequence[ca.SX]) -> list[sp.Expr]:
-        """Each expression in SymPy."""
-        return self._convert(expressions, self._names)
+    def rates(self, flows: Sequence[Flow]) -> list[sp.Expr]:
+        """That of each flow in SymPy."""
+        rates = self._convert([flow.rate for flow in flows], self._names)
+        raw = {*map(sp.Symbol, self.model.compartments), sp.Symbol("N"), *self._totals}
+        exposed = {k: sp.Symbol(flow.source) for k, flow in enumerate(flows) if flow.infection and flow.source}
+        # A force of infection that holds only the model's own names for things has been named already.
+        found = {
+            formula: factors
+            for formula, factors in hazards(rates, exposed, self.varying()).items()
+            if formula.free_symbols & raw or formula.as_numer_denom()[1].free_symbols & self.varying()
+        }
+        for formula, factors in found.items():
+            is_alone = len(found) == 1 and not self._is_taken("foi")
+            symbol = sp.Symbol("foi" if is_alone else self._numbered("foi"))
+            self._formulas[symbol] = formula
+            for k, factor in factors.items():
+                rates[k] = factor * symbol * exposed[k]
+        return rates if is_large(self.model) else self._name_shared_sums(rates)
 
     def varying(self) -> set[sp.Symbol]:
         """The names that do not stand for constants."""
-        return {*self._meanings, *map(sp.Symbol, self.model.compartments), sp.Symbol("N")}
+        return {*self._meanings, *self._formulas, *map(sp.Symbol, self.model.compartments), sp.Symbol("N")}
 
-    def definitions(self, expressions: Iterable[sp.Expr]) -> Iterator[tuple[sp.Symbol, sp.Expr | str]]:
+    def latex_names(self) -> dict[sp.Symbol, str]:
+        """Those that are not the usual ones for their symbols."""
+        return force_names(self.model, self.varying())
+
+    def definitions(self, expressions: Iterable[sp.Expr]) -> Definitions:
         """Each name that the expressions use, and then each that those use, with a formula or a description."""
+        found: Definitions = {}
         waiting = _symbols(expressions)
         for name in waiting:
             if name in self._totals:
-                yield name, self._totals[name]
+                found[name] = self._totals[name]
+            elif name in self._formulas:
+                found[name] = self._formulas[name]
             elif name in self._meanings:
-                meaning = self._meanings[name]
                 others = {key: other for key, other in self._names.items() if other != name}
-                (formula,) = self._convert([meaning], others)
-                waiting += [symbol for symbol in _symbols([formula]) if symbol not in waiting]
-                yield name, formula
+                (found[name],) = self._convert([self._meanings[name]], others)
             elif name.name == "N" and "N" not in self.model:
-                yield name, "total()" if is_large(self.model) else sp.Add(*map(sp.Symbol, self.model.people))
+                found[name] = "total()" if is_large(self.model) else sp.Add(*map(sp.Symbol, self.model.people))
+            if isinstance(formula := found.get(name), sp.Expr):
+                waiting += [symbol for symbol in _symbols([formula]) if symbol not in waiting]
+        return found
+
+    def _name_shared_sums(self, rates: list[sp.Expr]) -> list[sp.Expr]:
+        """With a name for the whole population, and for each other long sum that is used twice."""
+        everyone = sp.Add(*map(sp.Symbol, self.model.people))
+        while True:
+            formulas = {*rates, *self._formulas.values()}
+            uses = Counter(part for formula in formulas for part in formula.atoms(sp.Add))
+            long = [part for part in uses if part.free_symbols & self.varying() and sp.count_ops(part) > 1]
+            if shared := [part for part in long if part == everyone and "N" not in self.model]:
+                symbol = sp.Symbol("N")
+            elif shared := [part for part in long if uses[part] > 1]:
+                symbol = sp.Symbol(self._numbered("h"))
+            else:
+                return rates
+            part = max(shared, key=lambda part: (sp.count_ops(part), str(part)))
+            rates = [rate.xreplace({part: symbol}) for rate in rates]
+            self._formulas = {name: formula.xreplace({part: symbol}) for name, formula in self._formulas.items()}
+            if symbol.name != "N":
+                self._formulas[symbol] = part
 
     def _add(self, name: str, expression: ca.SX) -> sp.Symbol:
         self._meanings[sp.Symbol(name)] = expression
@@ -243,23 +292,54 @@ class Shorthand:
             stages = []
             labels = {"role": "infected", **labels}
         name = "_".join([*(stages or ["N"]), *map(suffix, labels.values())])
-        if name in model or sp.Symbol(name) in self._meanings:
+        if self._is_taken(name):
             name = self._numbered(f"{name}_total")
         symbol = named or self._add(name, node)
         self._totals[symbol] = f"total({', '.join([*stages, *(f'{key}={value}' for key, value in labels.items())])})"
         return symbol
 
+    def _is_taken(self, name: str) -> bool:
+        return name in self.model or sp.Symbol(name) in self._meanings or sp.Symbol(name) in self._formulas
+
     def _numbered(self, stem: str) -> str:
-        number = 1
-        while f"{stem}{number}" in self.model or sp.Symbol(f"{stem}{number}") in self._meanings:
-            number += 1
-        return f"{stem}{number}"
+        return next(name for number in count(1) if not self._is_taken(name := f"{stem}{number}"))
 
     def _convert(self, expressions: Sequence[ca.SX], names: dict[int, sp.Symbol]) -> list[sp.Expr]:
         try:
             return convert(ca.vertcat(ca.SX(0, 1), *expressions), names, _number, _MOST_NODES)
         except IntractableError:
             raise InputError(f"A rate of {self.model.name!r} is too unusual to write out. Simplify it.") from None
+
+
+def hazards(
+    rates: Sequence[sp.Expr], sources: Mapping[int, sp.Symbol], varying: set[sp.Symbol]
+) -> dict[sp.Expr, dict[int, sp.Expr]]:
+    """The rates per head that follow the state, among the flows with `sources`.
+
+    Flows that differ only by a constant factor share one. With each are those flows' positions and their factors.
+    """
+    groups: dict[sp.Expr, dict[int, sp.Expr]] = {}
+    for k, source in sources.items():
+        terms = [term / source for term in sp.Add.make_args(rates[k])]
+        if not any(1 / source in sp.Mul.make_args(term) for term in terms):
+            constant, part = sp.Add(*terms).as_independent(*varying, as_Add=False)
+            if part != 1 and constant != 0:
+                groups.setdefault(part, {})[k] = constant
+    found = {}
+    for part, constants in groups.items():
+        common = sp.Mul(*set.intersection(*(set(sp.Mul.make_args(constant)) for constant in constants.values())))
+        found[common * part] = {k: constant / common for k, constant in constants.items()}
+    return found
+
+
+def force_names(model: Model, symbols: Iterable[sp.Symbol]) -> dict[sp.Symbol, str]:
+    """Papers write a force of infection as lambda, and so do we unless the model has a lambda of its own."""
+    if any(
+        latex_name(name).startswith(r"\lambda") for name in (*model.parameters, *model.compartments, *model.outputs)
+    ):
+        return {}
+    forces = (symbol for symbol in symbols if re.fullmatch(r"foi([\d_].*)?", symbol.name))
+    return {symbol: latex_name("lambda" + symbol.name.removeprefix("foi")) for symbol in forces}
 
 
 def _number(value: float) -> sp.Expr:

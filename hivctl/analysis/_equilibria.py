@@ -12,6 +12,7 @@ from functools import cached_property
 import casadi as ca
 import numpy as np
 
+from hivctl.analysis._display import is_large
 from hivctl.analysis._field import VectorField, random_states
 from hivctl.analysis._numerics import Rows, solve, with_progress
 
@@ -20,6 +21,8 @@ _MOST_FACES = 64
 _MOST_STARTS = 48
 _LEAST_STARTS = 4
 _STARTS_TIMES_STATES = 2400
+# Of the search's starts, four from much infection down to little.
+_FALLBACK_STARTS = [47, 36, 25, 14]
 # Equilibria whose logarithms all agree this closely are one.
 SAME = 1e-5
 
@@ -72,11 +75,11 @@ class EquilibriumSearch:
     def faces(self, values: np.ndarray) -> list[np.ndarray]:
         """Sets of compartments that can be occupied while all others stay empty: one strain alone, say."""
         count = len(self.field.states)
-        seeds = self._fill(np.vstack([np.ones(count), np.zeros(count), np.eye(count)]).astype(bool), values)
+        seeds = self.fill(np.vstack([np.ones(count), np.zeros(count), np.eye(count)]).astype(bool), values)
         found = {face.tobytes(): face for face in seeds}
         basic = fresh = np.array(list(found.values()))
         while len(fresh) and len(found) <= _MOST_FACES:
-            unions = self._fill(np.unique((fresh[:, None] | basic).reshape(-1, count), axis=0), values)
+            unions = self.fill(np.unique((fresh[:, None] | basic).reshape(-1, count), axis=0), values)
             new = {face.tobytes(): face for face in unions if face.tobytes() not in found}
             found = found | new
             fresh = np.array(list(new.values()))
@@ -103,6 +106,31 @@ class EquilibriumSearch:
                 if not np.allclose(x, disease_free, rtol=SAME, atol=0):
                     found.append(x)
         return sorted(found, key=lambda x: x[infected].sum())
+
+    def highest_prevalence(self, values: np.ndarray, near: list[np.ndarray], promised: np.ndarray) -> np.ndarray:
+        """For each row, that of the highest endemic state found from a few starts, or 0.
+
+        `near` holds the equilibria at typical values, which give the scale and the first starts. Each start is costly
+        in a large model, where the last are spent only on rows that have no state yet and are `promised` one.
+        """
+        field = self.field
+        typical = np.median(values, axis=0)
+        size = self.size(near[0] if near else field.size * ~field.infected)
+        starts = [(x > 0, np.log(x[x > 0])) for x in near if x[field.infected].any()]
+        nearby = len(starts)
+        for face in self.faces(typical):
+            if face[field.infected].any() and not self.cannot_balance(face, size, typical):
+                starts += [(face, start) for start in self.starts(size, face)[_FALLBACK_STARTS]]
+        highest = np.zeros(len(values))
+        for tried, (face, start) in enumerate(starts):
+            wanted = (highest == 0) & (promised | (tried == nearby))
+            rows = np.flatnonzero(wanted | (tried < nearby) | (not is_large(field.model)))
+            if rows.size:
+                logs = self.polish(np.tile(start, (len(rows), 1)), face, values[rows])
+                found = np.isfinite(logs).all(axis=1)
+                rows = rows[found]
+                highest[rows] = np.maximum(highest[rows], field.prevalence(expand(logs[found], face), values[rows]))
+        return highest
 
     def size(self, disease_free: np.ndarray) -> np.ndarray:
         """A scale for each state: its disease-free value, or else the size of its population."""
@@ -145,7 +173,7 @@ class EquilibriumSearch:
         gains, loses = ((side > 0).any(axis=0) for side in self.field.flux(x, values))
         return bool((gains != loses).any())
 
-    def _fill(self, faces: np.ndarray, values: np.ndarray) -> np.ndarray:
+    def fill(self, faces: np.ndarray, values: np.ndarray) -> np.ndarray:
         """Each face, with all the compartments that it comes to feed."""
         x = random_states(self.field.size, 3)[:, None]
         while (fed := ~faces & (self.field.flux(x * faces, values)[0] > 0).any(axis=0)).any():

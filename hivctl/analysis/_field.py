@@ -1,6 +1,6 @@
 """A model as the autonomous vector field that the analysis works on, with its conserved totals and scaling."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Self
@@ -10,14 +10,19 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from hivctl.analysis._numerics import Rows, over_rows, pattern, pick, reachable
+from hivctl.analysis._numerics import Rows, batches, over_rows, pattern, pick, reachable
 from hivctl.base import InputError, check_number, unknown
-from hivctl.dynamics import Curve, Model, Params, System
+from hivctl.dynamics import CompartmentalModel, Curve, Params, System
+from hivctl.epi import Model
 
 Ranges = Mapping[str, tuple[float, float]]
 
 # Times from here on are taken to be calendar years.
 _FIRST_YEAR = 1900
+# How much later to look for a change in the rates. None is round, so no season can hide between them.
+_LATER = np.geomspace(1.1e-3, 1.1e4, 400)
+# Shares of a period at which a model's structure is examined.
+_PHASES = (np.arange(9) + 0.37) / 9
 
 
 def name_of(parameter: str | ca.SX) -> str:
@@ -45,30 +50,59 @@ def final_year(model: Model, params: Params | None, free: Sequence[str] = ()) ->
     if not knots or any(isinstance(time, str) or time < _FIRST_YEAR for time in knots):
         return None
     last = float(max(knots))
-    times = last + np.array([[0], [0.37], [11.3], [1e3]])
-    x = random_states(np.ones(len(system.states)), 1)
-    (rates,) = over_rows([system.x, system.t, system.p], [system.rates])(x, times, np.full(len(free), 0.5))
-    return last if np.allclose(rates, rates[0], rtol=1e-12, atol=0) else None
+    return None if changes_after(system, last) else last
 
 
-def parameter_values(model: Model, params: Params | None, draws: pd.DataFrame, at: float | None) -> pd.DataFrame:
+def changes_after(system: System, time: float) -> bool:
+    """Whether the rates of the epidemic at any later time differ from those at this one."""
+    rates = _rates_in_time(system)(time + np.append(0, _LATER)[:, None], np.full(len(system.free), 0.5))
+    return not np.allclose(rates, rates[0], rtol=1e-12, atol=0)
+
+
+def repeats(system: System, start: float, period: float, values: np.ndarray) -> np.ndarray:
+    """For each row of values, whether the epidemic's rates in later periods are those of the one from `start`."""
+    phases = (np.arange(1, 41) * 5**0.5) % 1
+    times = start + period * (phases + np.array([[0], [1], [7], [100]]))
+    evaluate = _rates_in_time(system)
+    found = []
+    for rows in batches(len(values), int((times.size * len(system.model.flows)) ** 0.5)):
+        rates = evaluate(times[..., None, None], values[rows])
+        found.append((np.abs(rates - rates[0]) <= 1e-6 * np.abs(rates[0]).max(axis=0)).all(axis=(0, 1, 3)))
+    return np.concatenate(found)
+
+
+def _rates_in_time(system: System) -> Callable[[np.ndarray, np.ndarray], np.ndarray]:
+    """(t, p) to the rates of the flows that affect the epidemic, at one arbitrary state."""
+    affecting = np.flatnonzero(stoichiometry(system.model)[coupled_states(system)].any(axis=0))
+    evaluate = over_rows([system.x, system.t, system.p], [pick(system.rates, affecting)])
+    x = random_states(np.ones(len(system.states)), 1)[0]
+    return lambda times, values: evaluate(x, times, values)[0]
+
+
+def parameter_values(
+    model: Model, params: Params | None, draws: pd.DataFrame, at: float | None, freeze: bool = True
+) -> pd.DataFrame:
     """The draws, with a further column for each parameter that is a number or is frozen into one at time `at`.
 
-    A parameter written in terms of other parameters or of the state gets no column, and keeps its formula.
+    A parameter written in terms of other parameters or of the state gets no column, and keeps its formula. Unless
+    `freeze`, so does one that changes in time.
     """
     system = System(model, params, list(draws))
     for name, lower, upper in zip(draws, *system.limits(), strict=True):
         for extreme in (draws[name].min(), draws[name].max()):
             check_number(f"Parameter {name!r}", extreme, lower, upper)
-    if at is None and ca.depends_on(system.rhs, system.t):
+    if freeze and at is None and ca.depends_on(system.rhs, system.t):
         moving = [name for name in model.parameters if ca.depends_on(system.substitute(model[name]), system.t)]
         raise InputError(
             f"{f'Parameter {moving[0]!r}' if moving else 'A rate'} changes in time, and R0 and equilibria need "
-            "constant rates. Give it a number, or freeze the model at one time with at= (--at)."
+            "constant rates. Give it a number, or freeze the model at one time with at= (--at). "
+            "If the rates repeat, give their period with period= (--period)."
         )
 
     def stands_alone(name: str) -> bool:
         value = system.params.get(name, model.parameters[name].value)
+        if not freeze and ca.depends_on(system.substitute(model[name]), system.t):
+            return False
         if isinstance(value, Curve):
             return not any(knot in model.parameters for knot in value.names)
         return not isinstance(value, ca.SX) or all(ca.is_equal(symbol, model.t) for symbol in ca.symvar(value))
@@ -108,23 +142,37 @@ class VectorField:
 
     If `proportions`, x sums to 1 and growth of the whole population dilutes each compartment. The structure
     found (conserved totals, proportions) is that which holds for all rows of `values`.
+
+    Time is frozen `at` one moment. With a `period`, it runs on from there, and is the last element of p.
     """
 
-    def __init__(self, model: Model, params: Params | None, values: pd.DataFrame, at: float | None) -> None:
+    def __init__(
+        self, model: Model, params: Params | None, values: pd.DataFrame, at: float | None, period: float | None = None
+    ) -> None:
         self.system = system = System(model, params, list(values))
         check_epidemic(model)
         self.model = model
         self.p = system.p
         self.parameters = list(values)
         self.at = at
+        self.period = period
         self.values = values.to_numpy(dtype=float)
         self.typical = self.values[np.linspace(0, len(values) - 1, min(len(values), 9)).astype(int)]
+        times = np.array([at or 0.0])
+        median = np.median(self.values, axis=0)
+        if period is not None:
+            edges = self.pieces(self.values[0])
+            times = np.concatenate([(edges[:-1] + edges[1:]) / 2, edges[0] + period * _PHASES])
+            self.p = ca.vertcat(system.p, system.t)
+            self.parameters.append("time")
+            self.values = np.column_stack([self.values, np.full(len(values), edges[0])])
+            self.typical = np.column_stack([np.resize(self.typical, (len(times), len(median))), times])
         coupled = coupled_states(system)
         self.x = pick(system.x, coupled)
         self.states = [system.states[k] for k in coupled]
         self.infected = np.array([model.compartments[name].infected for name in self.states])
         self.people = np.array([not model.compartments[name].counter for name in self.states])
-        self.proportions = is_homogeneous(system, coupled, np.median(self.values, axis=0), at or 0.0)
+        self.proportions = is_homogeneous(system, coupled, median, times)
 
         self.stoichiometry = stoichiometry(model)[coupled]
         self.rates = self.freeze(system.rates)
@@ -140,16 +188,32 @@ class VectorField:
         self.gain, self.loss = self._gain_and_loss()
 
     @classmethod
-    def of(cls, model: Model, params: Params | None, at: float | None, draws: pd.DataFrame | None = None) -> Self:
+    def of(
+        cls,
+        model: Model,
+        params: Params | None,
+        at: float | None,
+        draws: pd.DataFrame | None = None,
+        period: float | None = None,
+    ) -> Self:
         """The field for one set of values, or for each row of `draws`."""
         draws = pd.DataFrame(index=[0]) if draws is None else draws
-        return cls(model, params, parameter_values(model, params, draws, at), at)
+        return cls(model, params, parameter_values(model, params, draws, at, freeze=period is None), at, period)
 
     @classmethod
-    def over(cls, model: Model, params: Params | None, at: float | None, ranges: Ranges) -> Self:
+    def over(
+        cls, model: Model, params: Params | None, at: float | None, ranges: Ranges, period: float | None = None
+    ) -> Self:
         """The field across ranges of some parameters."""
         spans = {name: np.linspace(*check_range(name, span), 9) for name, span in ranges.items()}
-        return cls.of(model, params, at, pd.DataFrame(spans))
+        return cls.of(model, params, at, pd.DataFrame(spans), period)
+
+    def pieces(self, values: np.ndarray) -> np.ndarray:
+        """For one set of values: the ends of the period, and the times between at which a rate jumps or has a kink."""
+        start = self.at or 0.0
+        end = start + (self.period or 0.0)
+        fixed = self.system.params | dict(zip(self.system.free, map(float, values), strict=False))
+        return np.concatenate([[start], System(self.model, fixed).breaks(start, end), [end]])
 
     def rows(self, varied: Mapping[str, ArrayLike]) -> np.ndarray:
         """Rows of values in which some parameters vary, and the rest are as in the first row."""
@@ -169,11 +233,36 @@ class VectorField:
         formula = self.freeze(self.system.substitute(self.model[name]))
         if ca.depends_on(formula, self.system.x):
             raise InputError(f"Parameter {name!r} depends on the state, so has no one value. Give it a number.")
+        if ca.depends_on(formula, self.system.t):
+            raise InputError(f"Parameter {name!r} changes in time, so has no one value. Name one of its constants.")
         return float(over_rows([self.p], [formula])(self.values[0])[0][0])
 
-    def prevalence(self, x: np.ndarray) -> np.ndarray:
-        """The infected share of each state."""
-        return x[..., self.infected].sum(axis=-1) / (x[..., self.people].sum(axis=-1) + 1e-300)
+    def prevalence(self, x: np.ndarray, values: np.ndarray) -> np.ndarray:
+        """At each state: the model's own output of that name, or else the infected share of everyone."""
+        return np.nan_to_num(self._prevalence(x, values)[0][..., 0])
+
+    def prevalence_slopes(self, x: np.ndarray, values: np.ndarray) -> list[np.ndarray]:
+        """Its derivatives by the states and by the parameters."""
+        return self.compile([ca.gradient(self._prevalence_formula, by) for by in (self.x, self.p)])(x, values)
+
+    @cached_property
+    def prevalence_is_share(self) -> bool:
+        """False where the model's own prevalence is a percentage, say, or a number of people."""
+        x = random_states(self.size, 200, 6)
+        return bool(self.prevalence(x, self.values[0]).max() <= 1 + 1e-9)
+
+    @cached_property
+    def _prevalence(self) -> Rows:
+        return self.compile([self._prevalence_formula])
+
+    @cached_property
+    def _prevalence_formula(self) -> ca.SX:
+        system = self.system
+        if not has_own_prevalence(system):
+            infected, everyone = (ca.sum1(pick(self.x, np.flatnonzero(mask))) for mask in (self.infected, self.people))
+            return infected / (everyone + 1e-300)
+        others = pick(system.x, [k for k, name in enumerate(system.states) if name not in self.states])
+        return self.freeze(ca.substitute(system.express("prevalence"), others, ca.SX.zeros(others.shape)))
 
     def sinks(self) -> list[str]:
         """Compartments that fill and never drain."""
@@ -182,6 +271,8 @@ class VectorField:
 
     def freeze(self, expression: ca.SX) -> ca.SX:
         """An expression of the system's x, t and p, at this field's time."""
+        if self.period is not None:
+            return expression
         return ca.substitute(expression, self.system.t, ca.SX(self.at or 0.0))
 
     def compile(self, vectors: Sequence[ca.SX] = (), matrices: Sequence[ca.SX] = ()) -> Rows:
@@ -264,7 +355,7 @@ def random_states(size: np.ndarray, count: int, decades: float = 3, seed: int = 
     return size * 10 ** np.random.default_rng(seed).uniform(-decades, 0, (count, np.shape(size)[-1]))
 
 
-def stoichiometry(model: Model) -> np.ndarray:
+def stoichiometry(model: CompartmentalModel) -> np.ndarray:
     """(compartment, flow): 1 where the flow arrives and -1 where it leaves."""
     rows = {name: k for k, name in enumerate(model.compartments)}
     moves = np.zeros((len(rows), len(model.flows)))
@@ -276,7 +367,12 @@ def stoichiometry(model: Model) -> np.ndarray:
     return moves
 
 
-def check_epidemic(model: Model) -> None:
+def has_own_prevalence(system: System) -> bool:
+    """Whether the model defines it. A constant of that name, such as a start value, is no definition."""
+    return "prevalence" in system.model and ca.depends_on(system.express("prevalence"), system.x)
+
+
+def check_epidemic(model: CompartmentalModel) -> None:
     """Refuse a model in which nothing is marked as infection."""
     if not any(compartment.infected for compartment in model.compartments.values()):
         raise InputError(
@@ -304,25 +400,28 @@ def transmitting(new: ca.SX, transfers: ca.SX) -> np.ndarray:
     return found if found.size else np.flatnonzero(pattern(transfers).diagonal())
 
 
-def is_homogeneous(system: System, coupled: np.ndarray, values: np.ndarray, time: float) -> bool:
+def is_homogeneous(system: System, coupled: np.ndarray, values: np.ndarray, times: ArrayLike) -> bool:
     """Whether twice the people means twice every flow, births included, with no fixed total.
 
-    Such a population has no natural size, so only its proportions can come to rest.
+    Such a population has no natural size, so only its proportions can come to rest. It must have births without
+    infection: a linear model of the infected alone describes an outbreak, and not a population.
     """
+    model = system.model
     names = [system.states[k] for k in coupled]
-    births = [k for k, flow in enumerate(system.model.flows) if flow.source is None and flow.target in names]
+    births = [k for k, flow in enumerate(model.flows) if flow.source is None and flow.target in names]
     evaluate = over_rows([system.x, system.t, system.p], [pick(system.rhs, coupled), system.rates])
     x = random_states(np.ones(len(system.states)), 8, 1)
-    t = np.array([time])
-    rhs, rates = evaluate(x, t, values)
-    if not (rates[:, births] > 0).any():
+    t = np.reshape(times, (-1, 1, 1))
+    uninfected = [not model.compartments[name].infected for name in system.states]
+    if not (evaluate(x * uninfected, t, values)[1][..., births] > 0).any():
         return False
-    noise = 1e-11 * np.abs(rates).sum(axis=1, keepdims=True)
+    rhs, rates = evaluate(x, t, values)
+    noise = 1e-11 * np.abs(rates).sum(axis=-1, keepdims=True)
     if not all((np.abs(evaluate(k * x, t, values)[0] / k - rhs) <= noise).all() for k in (2.0**-20, 2.0**40)):
         return False
     # Births that equal deaths only because two parameters happen to be equal do not fix the total.
     nudged = evaluate(x, t, random_states(values, 8, 0.01))[0]
-    return bool((np.abs(nudged.sum(axis=1, keepdims=True)) > noise).any())
+    return bool((np.abs(nudged.sum(axis=-1, keepdims=True)) > noise).any())
 
 
 def population_growth(system: System, coupled: np.ndarray, rhs: ca.SX) -> ca.SX:

@@ -1,16 +1,17 @@
-"""The derivation of R0 as a paper prints it: the disease-free state, F, V and R0 as formulas. Imports SymPy."""
+"""The formulas that a paper prints: the equilibria, F, V, R0 and the centre-manifold coefficients. Imports SymPy."""
 
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from functools import partial
 
-import casadi as ca
 import numpy as np
 import sympy as sp
 
 from hivctl.analysis._algebra import MOST_STATES, Algebra, eliminate
-from hivctl.analysis._numerics import pick, strong_components
+from hivctl.analysis._derivation import Derivation, Working, centre_manifold_formulas, endemic_state
+from hivctl.analysis._numerics import strong_components
 from hivctl.analysis._reproduction import Reproduction, Strain, block_radius
+from hivctl.dynamics.latex import PAGE, aligned, width
 from hivctl.dynamics.symbolic import IntractableError, tidy, write
 
 _AT_DISEASE_FREE = "A compartment's name in F or V stands for its value at the disease-free state."
@@ -18,6 +19,8 @@ _AT_DISEASE_FREE = "A compartment's name in F or V stands for its value at the d
 _MOST_IN_A_STRAIN = 6
 # An entry of F or V with more operations than this reads better in terms of the disease-free compartments.
 _LONGEST_ENTRY = 30
+# The rest of the page's width is for the left sides of the equations.
+_WIDEST_MATRIX = 0.8 * PAGE
 
 Matrices = tuple[sp.Matrix, sp.Matrix]
 
@@ -36,19 +39,37 @@ class Symbolic:
             F and V hold the names of compartments, which stand for their disease-free sizes.
         r0: The spectral radius of F V^-1.
         r0_by_strain: That of each strain.
+        endemic: Each compartment's size at the endemic state, in the parameters alone. Of several states, it is the
+            highest stable one. In print it is in terms of R0 and of abbreviations, where that is shorter.
+        parameter: The rate of transmission along which `a` and `b` are taken.
+        threshold: Its value at which R0 is 1.
+        a: Castillo-Chavez and Song's first coefficient there, which is positive if the bifurcation is backward.
+        b: Their second. Both are scaled as those of `bifurcation` are.
     """
 
-    disease_free: dict[str, sp.Expr] | None
-    compartments: list[str]
-    F: sp.Matrix | None
-    V: sp.Matrix | None
-    r0: sp.Expr | None
-    r0_by_strain: dict[str, sp.Expr | None]
+    disease_free: dict[str, sp.Expr] | None = None
+    compartments: list[str] = field(default_factory=list)
+    F: sp.Matrix | None = None
+    V: sp.Matrix | None = None
+    r0: sp.Expr | None = None
+    r0_by_strain: dict[str, sp.Expr | None] = field(default_factory=dict)
+    endemic: dict[str, sp.Expr] | None = None
+    parameter: str | None = None
+    threshold: sp.Expr | None = None
+    a: sp.Expr | None = None
+    b: sp.Expr | None = None
     _holds_compartments: bool = False
+    _working: Working = field(default_factory=Working)
 
     def __repr__(self) -> str:
-        if not self.latex():
-            return "R0 has no short closed form, and nor have F, V and the disease-free state."
+        paragraphs = self._paragraphs_on_r0() if self.compartments else []
+        if self.endemic is None:
+            paragraphs.append("The endemic state has no short closed form, or there is none.")
+        return "\n\n".join(paragraphs + self._working.paragraphs)
+
+    def _paragraphs_on_r0(self) -> list[str]:
+        if self.disease_free is None and self.F is None and self.r0 is None:
+            return ["R0 has no short closed form, and nor have F, V and the disease-free state."]
         paragraphs = []
         if self.disease_free is None:
             paragraphs.append("The disease-free state has no short closed form.")
@@ -63,24 +84,33 @@ class Symbolic:
             paragraphs.append(_AT_DISEASE_FREE)
         lines = [f"R0 of {name} = {write(number, False)}" for name, number in self._strains().items()]
         lines.append("R0 has no short closed form." if self.r0 is None else f"R0 = {write(self.r0, False)}")
-        return "\n\n".join([*paragraphs, "\n".join(lines)])
+        return [*paragraphs, "\n".join(lines)]
 
     def _repr_latex_(self) -> str | None:
         return f"$${self.latex()}$$" if self.latex() else None
 
     def latex(self) -> str:
-        """Whatever has a closed form, as one LaTeX `aligned` block. It is empty if nothing has."""
-        lines = []
-        if self.disease_free is not None:
-            names = write(sp.Tuple(*map(sp.Symbol, self.disease_free)), True)
-            lines.append(f"{names}^0 &= {write(sp.Tuple(*self.disease_free.values()), True)}")
+        """Whatever has a closed form, as one LaTeX `aligned` block that fits the page. Empty if nothing has."""
+        at_outset = {x: f"{write(x, True)}^{{0}}" for x in map(sp.Symbol, self.disease_free or ())}
+        sizes = zip(at_outset.values(), (self.disease_free or {}).values(), strict=True)
+        lines = [(name, write(size, True)) for name, size in sizes if size != 0]
         if self.F is not None and self.V is not None:
-            lines += [f"F &= {write(self.F, True)}", f"V &= {write(self.V, True)}"]
+            names = at_outset if self._holds_compartments else {}
+            lines += [*self._latex_matrix("F", self.F, names), *self._latex_matrix("V", self.V, names)]
         for name, number in self._strains().items():
-            lines.append(rf"\mathcal{{R}}_0^{{{write(sp.Symbol(name), True)}}} &= {write(number, True)}")
+            lines.append((rf"\mathcal{{R}}_0^{{{write(sp.Symbol(name), True)}}}", write(number, True)))
         if self.r0 is not None:
-            lines.append(rf"\mathcal{{R}}_0 &= {write(self.r0, True)}")
-        return "\\begin{aligned}\n" + " \\\\\n".join(lines) + "\n\\end{aligned}" if lines else ""
+            lines.append((r"\mathcal{R}_0", write(self.r0, True)))
+        lines += self._working.equations
+        return aligned(lines) if lines else ""
+
+    def _latex_matrix(self, symbol: str, matrix: sp.Matrix, names: dict[sp.Symbol, str]) -> list[tuple[str, str]]:
+        """One too wide for the page is given entry by entry, without its zeros."""
+        if width(whole := write(matrix, True, names)) <= _WIDEST_MATRIX:
+            return [(symbol, whole)]
+        labels = [write(sp.Symbol(name), True) for name in self.compartments]
+        entries = sorted(matrix.todok().items())
+        return [(f"{symbol}_{{{labels[i]},{labels[j]}}}", write(entry, True, names)) for (i, j), entry in entries]
 
     def _strains(self) -> dict[str, sp.Expr]:
         """A lone strain's number is R0, and is not given twice."""
@@ -97,13 +127,35 @@ class Symbolic:
         return "\n".join(lines) or f"{symbol} = 0"
 
 
+def with_derivations(
+    found: Symbolic,
+    reproduction: Reproduction,
+    disease_free: np.ndarray | None,
+    endemic: np.ndarray | None,
+    parameters: list[str],
+) -> Symbolic:
+    """With the endemic state and the centre-manifold coefficients, where they agree with their numerical values.
+
+    The two states are those found numerically, if any. `parameters` are those that raise R0, the strongest first.
+    """
+    outset = np.zeros(len(reproduction.field.states)) if disease_free is None else _generic(reproduction, disease_free)
+    derivation = Derivation(Algebra(reproduction, outset, numeric=False))
+    with suppress(IntractableError):
+        found = replace(found, endemic=endemic_state(derivation, endemic))
+    if found.disease_free is not None:
+        with suppress(IntractableError):
+            parameter, threshold, a, b = centre_manifold_formulas(derivation, parameters)
+            found = replace(found, parameter=parameter, threshold=threshold, a=a, b=b)
+    return replace(found, _working=derivation.working())
+
+
 def closed_forms(reproduction: Reproduction, disease_free: np.ndarray, strains: list[Strain]) -> Symbolic:
-    """Each formula is kept only if it agrees with the numerical value."""
+    """The disease-free state, F, V and R0. Each formula is kept only if it agrees with the numerical value."""
     field = reproduction.field
     names = [field.states[k] for k in reproduction.carriers]
     by_strain: dict[str, sp.Expr | None] = dict.fromkeys(strain.name for strain in strains)
     if len(names) > MOST_STATES:
-        return Symbolic(None, names, None, None, None, by_strain)
+        return Symbolic(compartments=names, r0_by_strain=by_strain)
     algebra = Algebra(reproduction, _generic(reproduction, disease_free), numeric=False)
     numbers = reproduction.matrices(disease_free, field.values[0])
     sizes = {x: sp.Float(size) for x, size in zip(algebra.x, disease_free, strict=True)}
@@ -119,7 +171,7 @@ def closed_forms(reproduction: Reproduction, disease_free: np.ndarray, strains: 
     state = None
     matrices = None
     with suppress(IntractableError):
-        state = checked(sp.Tuple(*(_shortest(algebra, size) for size in algebra.disease_free)), disease_free)
+        state = checked(sp.Tuple(*(algebra.shortest(size) for size in algebra.disease_free)), disease_free)
         matrices = _matrices(algebra, algebra.disease_free)
     for strain in strains:
         if matrices is not None and len(strain.rows) <= _MOST_IN_A_STRAIN:
@@ -155,13 +207,8 @@ def _generic(reproduction: Reproduction, disease_free: np.ndarray) -> np.ndarray
 
 def _matrices(algebra: Algebra, state: list[sp.Expr]) -> Matrices:
     """F and V at a state without infection."""
-    sick = pick(algebra.field.x, np.flatnonzero(algebra.field.infected))
-
-    def written(matrix: ca.SX) -> sp.Matrix:
-        at_outset = ca.substitute(matrix, sick, ca.SX.zeros(sick.shape))
-        return algebra.of(at_outset, state).applyfunc(partial(_shortest, algebra))
-
-    return written(algebra.reproduction.F), written(algebra.reproduction.V)
+    new, transfers = (algebra.at_outset(m, state) for m in (algebra.reproduction.F, algebra.reproduction.V))
+    return new.applyfunc(algebra.shortest), transfers.applyfunc(algebra.shortest)
 
 
 def _radius(algebra: Algebra, new: sp.Matrix, transfers: sp.Matrix) -> sp.Expr:
@@ -185,7 +232,7 @@ def _radius(algebra: Algebra, new: sp.Matrix, transfers: sp.Matrix) -> sp.Expr:
     for block in strong_components(sample != 0):
         if sample[block[0]].any():
             radius = _block_radius(generation[block.tolist(), block.tolist()], sample[np.ix_(block, block)])
-            radii.append(_shortest(algebra, radius.xreplace(meanings)))
+            radii.append(algebra.shortest(radius.xreplace(meanings)))
     return _largest(radii)
 
 
@@ -197,21 +244,6 @@ def _largest(radii: list[sp.Expr]) -> sp.Expr:
 def _abbreviate(entry: sp.Expr, sums: dict[sp.Expr, sp.Symbol]) -> sp.Expr:
     powers = [factor.as_base_exp() for factor in sp.Mul.make_args(entry)]
     return sp.Mul(*((sums.setdefault(b, sp.Dummy()) if b.is_Add else b) ** exponent for b, exponent in powers))
-
-
-def _shortest(algebra: Algebra, expression: sp.Expr) -> sp.Expr:
-    """The shorter of it and its tidy form, with (1 - share) rather than -(share - 1)."""
-
-    def upright(product: sp.Expr) -> sp.Expr:
-        factors = []
-        for base, exponent in (factor.as_base_exp() for factor in product.args):
-            flip = base.is_Add and exponent.is_Integer and base.xreplace(algebra.values).is_negative
-            factors += [sp.S.NegativeOne**exponent, (-base) ** exponent] if flip else [base**exponent]
-        return sp.Mul(*factors)
-
-    expression = algebra.resolve(expression)
-    forms = (tidy(expression), expression)
-    return min((form.replace(lambda part: part.is_Mul, upright) for form in forms), key=sp.count_ops)
 
 
 def _block_radius(block: sp.Matrix, sample: np.ndarray) -> sp.Expr:

@@ -5,6 +5,7 @@ The method is that of van den Driessche and Watmough (2002).
 
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Protocol
 
 import casadi as ca
 import numpy as np
@@ -21,17 +22,21 @@ from hivctl.analysis._numerics import (
     over_rows,
     pattern,
     pick,
+    reachable,
     solve,
     strong_components,
     with_progress,
     without_trace,
 )
 from hivctl.base import InputError, warn
-from hivctl.dynamics import Model, Params, draw_table, settable_names
+from hivctl.dynamics import Params, draw_table, settable_names
+from hivctl.epi import Model
 
 # Within the first, R0 is 1 but for rounding. Beyond the second, it has jumped across 1 and not passed through it.
 _ROUNDING = 1e-13
 _JUMP = 1e-8
+# Nearer to 1 than this, rounding may put R0 and the rate of growth on different sides.
+_UNDECIDED = 1e-6
 
 
 @dataclass(frozen=True)
@@ -52,7 +57,7 @@ def spectral_radius(new: np.ndarray, transfers: np.ndarray) -> np.ndarray:
         radius[rows] = 0.0
         return radius
     radius[rows] = np.inf
-    rows = rows[_infection_ends(transfers[rows])]
+    rows = rows[_decays(transfers[rows])]
     # Only the compartments that new infections enter add to the spectrum, and they are often few.
     entered = np.flatnonzero(new[rows].any(axis=(0, 2)))
     entries = np.broadcast_to(np.eye(new.shape[1])[:, entered], (len(rows), new.shape[1], len(entered)))
@@ -62,21 +67,34 @@ def spectral_radius(new: np.ndarray, transfers: np.ndarray) -> np.ndarray:
     return np.where(radius < 1e-30, 0.0, np.where(radius > 1e15, np.inf, radius))
 
 
-def _infection_ends(transfers: np.ndarray) -> np.ndarray:
-    """Whether each V is stable, so that without new infections the infected compartments would empty."""
+def _decays(transfers: np.ndarray) -> np.ndarray:
+    """For each matrix V, whether x' = -V x tends to zero."""
     exits = transfers.diagonal(axis1=1, axis2=2)
     slowest = np.maximum(1e-14 * exits.max(axis=1), 1e-40)
-    # Where no flow is negative, it is enough that V x = 1 has a positive solution, which is cheap to see.
+    # Where no flow is negative, it does if and only if V x = 1 has a positive solution, which is cheap to see.
     ordinary = (transfers * (1 - np.eye(exits.shape[1])) <= 0).all(axis=(1, 2))
     stays = solve(transfers, np.ones((*exits.shape, 1)))
     solved = (np.abs(transfers @ stays - 1) < 1e-3).all(axis=(1, 2))
-    ends = ordinary & solved & (stays > 0).all(axis=(1, 2)) & (stays.max(axis=(1, 2)) < 1 / slowest)
-    ends[~ends] = np.linalg.eigvals(transfers[~ends]).real.min(axis=1) > slowest[~ends]
-    return ends
+    decided = ordinary & solved & (np.abs(stays).max(axis=(1, 2)) < 1 / slowest)
+    decays = stays.min(axis=(1, 2)) > 0
+    decays[~decided] = np.linalg.eigvals(transfers[~decided]).real.min(axis=1) > slowest[~decided]
+    return decays
 
 
 def _negative(new: np.ndarray) -> np.ndarray:
     return new.min(axis=(-2, -1), initial=0) < -1e-12 * np.abs(new).max(axis=(-2, -1), initial=0) - 1e-30
+
+
+class ReproductionNumber(Protocol):
+    """R0 as a function of the parameters, whether rates are constant or repeat."""
+
+    field: VectorField
+
+    def numbers(self, values: np.ndarray) -> np.ndarray:
+        """R0 for each row. It is not finite where there is none."""
+
+    def failure(self, values: np.ndarray) -> InputError:
+        """Why one set of values has none."""
 
 
 class Reproduction:
@@ -90,7 +108,7 @@ class Reproduction:
         self.new = ca.sparsify(ca.DM(self.arrivals.astype(float))) @ field.rates
         sick = np.flatnonzero(field.infected)
         new, transfers = self._linearise(sick)
-        at_outset = [self._without_infection(matrix) for matrix in (new, transfers)]
+        at_outset = [self.without_infection(matrix) for matrix in (new, transfers)]
         kept = transmitting(*at_outset).tolist()
         self.carriers = sick[kept]
         self.F = new[kept, kept]
@@ -103,29 +121,90 @@ class Reproduction:
         """F and V at disease-free states."""
         return [without_trace(matrix) for matrix in self._matrices(self.seeded(x), values)]
 
+    def without_infection(self, expression: ca.SX) -> ca.SX:
+        """An expression with every infected state at zero."""
+        sick = pick(self.field.x, np.flatnonzero(self.field.infected))
+        return ca.substitute(expression, sick, ca.SX.zeros(sick.shape))
+
     def seeded(self, x: np.ndarray) -> np.ndarray:
         """Disease-free states with a trace of infection."""
         return x + TRACE * self.field.infected
 
     def numbers(self, values: np.ndarray) -> np.ndarray:
-        """R0 for each row: NaN where there is no disease-free state."""
+        """R0 for each row: NaN where there is no disease-free state, or where the linearised model contradicts it."""
         found = []
-        for rows in with_progress(
-            f"R0 for {len(values):,} sets of values", batches(len(values), len(self.field.states))
-        ):
+        task = f"R0 for {len(values):,} sets of values"
+        for rows in with_progress(task, batches(len(values), len(self.field.states))):
             x = self.disease_free.states(values[rows])
-            radius = spectral_radius(*self.matrices(x, values[rows]))
-            found.append(np.where(np.isnan(x).any(axis=1), np.nan, radius))
+            r0 = spectral_radius(*self.matrices(x, values[rows]))
+            wrong = self.unmarked(x, values[rows]).any(axis=1) | self._contradicted(r0, x, values[rows])
+            found.append(np.where(np.isnan(x).any(axis=1) | wrong, np.nan, r0))
         return np.concatenate(found)
+
+    def growth_rate(self, x: np.ndarray, values: np.ndarray) -> float:
+        """That of a small outbreak at a disease-free state: the leading eigenvalue among the infected states."""
+        return float(np.linalg.eigvals(self._linearised(x, values)[0]).real.max())
+
+    def unmarked(self, x: np.ndarray, values: np.ndarray) -> np.ndarray:
+        """(row, state): whether infection passes through a state that is not marked as infected."""
+        found = np.zeros(x.shape, dtype=bool)
+        if self._go_betweens.size:
+            found[:, self._go_betweens] = (self._linearised(x, values)[1] > 0).any(axis=1)
+        return found & (x == 0)
+
+    def unmarked_error(self, unmarked: np.ndarray) -> InputError:
+        """The error for one row of `unmarked`."""
+        return InputError(
+            f"R0 would be wrong, because infection passes through {self.field.states[unmarked.argmax()]!r}, which is "
+            "not marked as infected. Give it infected=True. To leave it out of prevalence, name an output 'prevalence'."
+        )
+
+    def _contradicted(self, r0: np.ndarray, x: np.ndarray, values: np.ndarray) -> np.ndarray:
+        """Whether R0 is below 1 while a small outbreak grows, or above 1 while it shrinks."""
+        jacobian = self._linearised(x, values)[0]
+        rows = np.flatnonzero(np.isfinite(r0) & (np.abs(r0 - 1) > _UNDECIDED) & np.isfinite(jacobian).all(axis=(1, 2)))
+        # A compartment that nobody leaves neither grows nor shrinks, so the slowest of declines is added to all.
+        decline = 1e-12 * np.abs(jacobian[rows]).max(axis=(1, 2), keepdims=True) + 1e-30
+        decline = np.where(r0[rows, None, None] < 1, decline, 0) * np.eye(jacobian.shape[1])
+        contradicted = np.zeros(len(r0), dtype=bool)
+        contradicted[rows] = _decays(decline - jacobian[rows]) != (r0[rows] < 1)
+        return contradicted
+
+    def _linearised(self, x: np.ndarray, values: np.ndarray) -> list[np.ndarray]:
+        """The slopes of the infected states' rates of change: by those states, and by the `_go_betweens`."""
+        return [without_trace(matrix) for matrix in self._jacobians(self.seeded(x), values)]
+
+    @cached_property
+    def _jacobians(self) -> Rows:
+        field = self.field
+        sick = np.flatnonzero(field.infected)
+        by = (pick(field.x, states) for states in (sick, self._go_betweens))
+        return field.compile(matrices=[ca.jacobian(pick(field.rhs, sick), states) for states in by])
+
+    @cached_property
+    def _go_betweens(self) -> np.ndarray:
+        """The uninfected states that infection affects, and that may give rise to it when nobody is infected."""
+        field = self.field
+        affects = pattern(ca.jacobian(field.rhs, field.x))
+        gives_rise = pattern(ca.jacobian(self.without_infection(field.rhs), field.x))[field.infected].any(axis=0)
+        return np.flatnonzero(gives_rise & reachable(affects)[:, field.infected].any(axis=1) & ~field.infected)
 
     def failure(self, values: np.ndarray) -> InputError:
         """Why one set of values has no finite R0."""
         x = self.disease_free.states(values[None])[0]
         if np.isnan(x).any():
-            return no_disease_free_state(self.disease_free, values)
+            return InputError(no_disease_free_state(self.disease_free, values))
+        if (unmarked := self.unmarked(x[None], values[None])[0]).any():
+            return self.unmarked_error(unmarked)
         new, transfers = self.matrices(x, values)
         if _negative(new):
             return InputError("R0 is undefined, because a rate of infection is negative. Check the parameters' values.")
+        if np.isfinite(r0 := spectral_radius(new[None], transfers[None])[0]):
+            return InputError(
+                f"R0 would be {r0:.4g}, yet a small outbreak grows at a rate of {self.growth_rate(x, values):.3g}, so "
+                "it is no threshold. Mark every flow that adds to the infected with model.infection, and no other, "
+                "and make each rate between compartments positive."
+            )
         if np.isfinite(new + transfers).all() and np.abs(new).max() < 1e15:
             rates, vectors = np.linalg.eig(transfers)
             stuck = self.field.states[self.carriers[np.abs(vectors[:, rates.real.argmin()]).argmax()]]
@@ -203,10 +282,6 @@ class Reproduction:
         x = pick(self.field.x, states)
         return [ca.jacobian(pick(rates, states), x) for rates in (self.new, self.new - self.field.rhs)]
 
-    def _without_infection(self, expression: ca.SX) -> ca.SX:
-        sick = pick(self.field.x, np.flatnonzero(self.field.infected))
-        return ca.substitute(expression, sick, ca.SX.zeros(sick.shape))
-
 
 def model_columns(model: Model, params: Params | None, draws: pd.DataFrame) -> pd.DataFrame:
     """The columns of a fit's draws that the model knows. The others belong to its noise."""
@@ -262,7 +337,7 @@ def block_radius(new: np.ndarray, transfers: np.ndarray, rows: np.ndarray) -> fl
     return float(spectral_radius(new[block][None], transfers[block][None])[0])
 
 
-def thresholds(reproduction: Reproduction, name: str, lower: float, upper: float) -> list[float]:
+def thresholds(reproduction: ReproductionNumber, name: str, lower: float, upper: float) -> list[float]:
     """Each value in the range at which R0 passes through 1."""
     from scipy.optimize import brentq
 

@@ -13,6 +13,7 @@ from hivctl.analysis._display import MOST_LISTED, listed
 from hivctl.analysis._field import VectorField
 from hivctl.analysis._numerics import TRACE, over_rows, pick, solve, strong_components, without_trace
 from hivctl.analysis._reproduction import Reproduction, Strain, block_radius
+from hivctl.base import rounded
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -24,7 +25,7 @@ class Equilibrium:
         endemic: Whether anyone is infected.
         stable: Whether small disturbances die away.
         hyperbolic: False where an eigenvalue lies on the imaginary axis, so that they alone do not decide `stable`.
-        prevalence: The infected share of the population.
+        prevalence: The infected share of the population, or the model's own output of that name.
         eigenvalues: From the largest real part down, without the zero of each conserved total.
         jacobian: The derivative of each compartment's rate of change (row) by each compartment (column).
     """
@@ -36,6 +37,7 @@ class Equilibrium:
     prevalence: float
     eigenvalues: np.ndarray
     jacobian: pd.DataFrame
+    _prevalence_is_share: bool = True
 
     def __repr__(self) -> str:
         sizes = (f"{name} {value:.6g}" for name, value in self.state.items())
@@ -55,6 +57,11 @@ class Equilibrium:
         return f"{'endemic' if self.endemic else 'disease-free'}, {stability}"
 
     @property
+    def prevalence_text(self) -> str:
+        """Its prevalence for a sentence: as a percentage, unless the model's own prevalence is not a share."""
+        return f"{100 * self.prevalence:.3g}%" if self._prevalence_is_share else rounded(self.prevalence)
+
+    @property
     def polynomial(self) -> np.ndarray:
         """Coefficients of the characteristic polynomial, from the highest power, whose own is 1."""
         return np.atleast_1d(np.poly(self.eigenvalues)).real
@@ -63,22 +70,27 @@ class Equilibrium:
     def routh_hurwitz(self) -> np.ndarray:
         """The Hurwitz determinants. All are positive if and only if every eigenvalue has a negative real part."""
         # Exact fractions, since the Routh array cancels badly in floating point.
-        coefficients = [Fraction(c) for c in self.polynomial]
-        upper = coefficients[::2]
-        lower = [*coefficients[1::2], Fraction(0)]
-        minors = np.zeros(len(coefficients) - 1)
+        minors = []
         product = 1.0
-        for k in range(len(minors)):
-            if not lower[0]:
-                minors[k:] = [_hurwitz_minor(self.polynomial, order + 1) for order in range(k, len(minors))]
-                break
-            product *= float(lower[0])
+        for entry in routh_column([Fraction(c) for c in self.polynomial]):
+            product *= float(entry)
             # In a large model they pass the range of a float, and only the sign is kept.
-            minors[k] = product = copysign(min(max(abs(product), 1e-300), 1e300), product)
-            row = [a - upper[0] * b / lower[0] for a, b in zip(upper[1:], lower[1:], strict=False)]
-            upper = lower
-            lower = [*row, Fraction(0), Fraction(0)]
-        return minors
+            minors.append(product := copysign(min(max(abs(product), 1e-300), 1e300), product))
+        rest = [_hurwitz_minor(self.polynomial, order + 1) for order in range(len(minors), len(self.eigenvalues))]
+        return np.array(minors + rest)
+
+
+def routh_column(coefficients: list[Fraction]) -> list[Fraction]:
+    """The first column of a polynomial's Routh array, below the leading coefficient and above any zero."""
+    upper = coefficients[::2]
+    lower = [*coefficients[1::2], Fraction(0)]
+    column: list[Fraction] = []
+    while len(column) < len(coefficients) - 1 and lower[0]:
+        column.append(lower[0])
+        row = [a - upper[0] * b / lower[0] for a, b in zip(upper[1:], lower[1:], strict=False)]
+        upper = lower
+        lower = [*row, Fraction(0), Fraction(0)]
+    return column
 
 
 def _hurwitz_minor(polynomial: np.ndarray, order: int) -> float:
@@ -107,9 +119,10 @@ def describe(field: VectorField, x: np.ndarray, values: np.ndarray, if_marginal:
         endemic=bool(x[field.infected].any()),
         stable=bool(leading < 0 or (leading == 0 and if_marginal)),
         hyperbolic=bool(eigenvalues.real.all()),
-        prevalence=float(field.prevalence(x)),
+        prevalence=float(field.prevalence(x, values)),
         eigenvalues=eigenvalues,
         jacobian=pd.DataFrame(jacobian, index=field.states, columns=field.states),
+        _prevalence_is_share=field.prevalence_is_share,
     )
 
 

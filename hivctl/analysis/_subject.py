@@ -6,22 +6,22 @@ from typing import Any, Protocol
 import numpy as np
 import pandas as pd
 
-from hivctl.analysis._display import by_stage, is_large
-from hivctl.analysis._equilibria import EquilibriumSearch, expand
+from hivctl.analysis._display import by_stage
+from hivctl.analysis._equilibria import EquilibriumSearch
 from hivctl.analysis._field import Ranges, VectorField, final_year
 from hivctl.analysis._numerics import batches, with_progress
-from hivctl.analysis._reproduction import Eigenpair, Reproduction, model_columns
+from hivctl.analysis._periodic import PeriodicReproduction
+from hivctl.analysis._reproduction import Reproduction, ReproductionNumber, model_columns
 from hivctl.base import Format, InputError, check_number, warn
-from hivctl.dynamics import Model, Params, System, decode_model, encode_model
+from hivctl.dynamics import Params, System, encode_model
+from hivctl.epi import Model, decode_model
 
 _MOST_DRAWS = 1000
-_FORMAT = Format("The stored analysis")
+_FORMAT = Format("The stored analysis", lambda content: content | {"period": None})
 
 _CAUSED_BY = "r0 caused by "
 _ELASTICITY_TO = "elasticity to "
 _QUANTILES = {"median": 0.5, "lower": 0.025, "upper": 0.975}
-# Of the search's starts, four from much infection down to little.
-_FALLBACK_STARTS = [47, 36, 25, 14]
 
 
 class Fitted(Protocol):
@@ -47,13 +47,17 @@ class Subject:
     draws: pd.DataFrame | None = None
     converged: bool = True
     start: float = 0.0
+    period: float | None = None
 
     @classmethod
-    def of(cls, given: Model | Fitted, params: Params | None, at: float | None) -> "Subject":
+    def of(cls, given: Model | Fitted, params: Params | None, at: float | None, period: float | None) -> "Subject":
         """From the arguments of `analyze`. A country's fit is frozen at the last year of its data by default."""
         at = getattr(given, "last_year", None) if at is None else check_number("at", at)
+        if period is not None and (period := check_number("period", period)) <= 0:
+            raise InputError(f"period must be above 0, not {period:g}. Give the time after which the rates repeat.")
         if isinstance(given, Model):
-            return cls(given, System(given, params).params, final_year(given, params) if at is None else at)
+            at = final_year(given, params) if at is None else at
+            return cls(given, System(given, params).params, at, period=period)
         if not all(hasattr(given, name) for name in ("model", "params", "draws")):
             raise InputError(f"Expected a Model or a fit, not {given!r}. For a built-in model, use hivctl.models.get.")
         draws = model_columns(given.model, given.params, given.draws)
@@ -64,11 +68,16 @@ class Subject:
             draws=thinned(draws, _MOST_DRAWS).drop(columns=list(params or {}), errors="ignore"),
             converged=bool(getattr(given, "converged", True)),
             start=float(getattr(given, "start", 0.0)),
+            period=period,
         )
 
-    def over(self, ranges: Ranges) -> Reproduction:
+    def field(self, draws: pd.DataFrame | None = None) -> VectorField:
+        """At its own values, or for each row of `draws`."""
+        return VectorField.of(self.model, self.params, self.at, draws, self.period)
+
+    def over(self, ranges: Ranges) -> ReproductionNumber:
         """R0 as a function of some parameters."""
-        return Reproduction(VectorField.over(self.model, self.params, self.at, ranges))
+        return reproduction_of(VectorField.over(self.model, self.params, self.at, ranges, self.period))
 
     def to_dict(self) -> dict[str, Any]:
         """As strict JSON."""
@@ -79,6 +88,7 @@ class Subject:
                 "draws": None if self.draws is None else self.draws.to_dict("split"),
                 "converged": self.converged,
                 "start": self.start,
+                "period": self.period,
             }
         )
 
@@ -88,7 +98,14 @@ class Subject:
         stored = _FORMAT.upgrade(stored)
         model, params = decode_model(stored["model"])
         draws = None if stored["draws"] is None else pd.DataFrame(**stored["draws"], dtype=float)
-        return cls(model, params, stored["at"], draws, bool(stored["converged"]), float(stored["start"]))
+        return cls(
+            model, params, stored["at"], draws, bool(stored["converged"]), float(stored["start"]), stored["period"]
+        )
+
+
+def reproduction_of(field: VectorField) -> ReproductionNumber:
+    """By the method that suits its rates."""
+    return Reproduction(field) if field.period is None else PeriodicReproduction(field)
 
 
 def thinned(draws: pd.DataFrame, most: int) -> pd.DataFrame:
@@ -114,35 +131,33 @@ def with_intervals(
     return elasticities, parts[["value"]].join(intervals(parts.drop(columns="value").T))
 
 
-def quantities(
-    model: Model, params: Params | None, draws: pd.DataFrame, at: float | None, typical: list[dict[str, float]]
-) -> pd.DataFrame:
-    """A row for each draw that has an R0, and a column for each quantity.
+def quantities(subject: Subject, draws: pd.DataFrame, near: list[np.ndarray], has_r0: bool) -> pd.DataFrame:
+    """A row for each draw, and a column for each quantity. If the model has an R0, draws without one are left out.
 
-    `typical` holds the endemic states at the posterior median, near which those of the draws are sought first.
+    `near` holds the equilibria at the posterior median.
     """
-    field = VectorField.of(model, params, at, draws)
-    reproduction = Reproduction(field)
-    defined = np.isfinite(reproduction.numbers(field.values))
+    field = subject.field(draws)
+    if not has_r0:
+        return pd.DataFrame({"endemic prevalence": endemic_prevalence(field, near)}, draws.index)
+    reproduction = reproduction_of(field)
+    r0 = reproduction.numbers(field.values)
+    defined = np.isfinite(r0)
     if not defined.all():
         reason = reproduction.failure(field.values[defined.argmin()])
         if not defined.any():
             raise reason
         warn(f"{(~defined).sum()} of {len(defined)} draws have no R0, and are left out of the intervals. {reason}")
+    if not isinstance(reproduction, Reproduction):
+        return pd.DataFrame({"r0": r0}, draws.index)[defined]
     usable = field.values[defined]
     search = EquilibriumSearch(field)
-    near = [np.array([state[name] for name in field.states]) for state in typical]
-    faces = [face for face in search.faces(np.median(usable, axis=0)) if face[field.infected].any()]
     tables = []
     for rows in with_progress("Analysing the draws", batches(len(usable), len(field.states))):
         values = usable[rows]
         pair = reproduction.eigenpair(values)
         by_compartment, by_group = reproduction.splits(pair, values)
         elasticities = field.named(reproduction.elasticities(pair, values))
-        columns = {
-            "r0": pair.r0,
-            "endemic prevalence": _highest_prevalence(search, faces, near, values, pair),
-        }
+        columns = {"r0": pair.r0, "endemic prevalence": search.highest_prevalence(values, near, pair.r0 > 1)}
         columns |= {_CAUSED_BY + name: part for name, part in by_compartment.items()}
         columns |= {f"r0 among {name}": part for name, part in by_group.items()}
         columns |= {_ELASTICITY_TO + name: elasticity for name, elasticity in elasticities.items()}
@@ -150,26 +165,12 @@ def quantities(
     return pd.concat(tables).set_axis(draws.index[defined])
 
 
-def _highest_prevalence(
-    search: EquilibriumSearch, faces: list[np.ndarray], near: list[np.ndarray], values: np.ndarray, pair: Eigenpair
-) -> np.ndarray:
-    """That of the highest equilibrium found for each row, from a few starts each."""
-    field = search.field
-    size = search.size(np.median(pair.x, axis=0))
-    starts = [(x > 0, np.log(x[x > 0])) for x in near]
-    for face in faces:
-        if not search.cannot_balance(face, size, values[0]):
-            starts += [(face, start) for start in search.starts(size, face)[_FALLBACK_STARTS]]
-    highest = np.zeros(len(values))
-    rows = np.arange(len(values))
-    for tried, (face, start) in enumerate(starts):
-        if is_large(field.model) and tried > len(near):
-            # Each start is costly here, so more are spent only where R0 promises a state that is still missing.
-            rows = np.flatnonzero((highest == 0) & (pair.r0 > 1))
-        elif is_large(field.model) and tried == len(near):
-            rows = np.flatnonzero(highest == 0)
-        if rows.size:
-            logs = search.polish(np.tile(start, (len(rows), 1)), face, values[rows])
-            found = np.isfinite(logs).all(axis=1)
-            highest[rows[found]] = np.maximum(highest[rows[found]], field.prevalence(expand(logs[found], face)))
-    return highest
+def endemic_prevalence(field: VectorField, near: list[np.ndarray]) -> np.ndarray:
+    """That of the highest endemic state for each of the field's rows, or 0. `near` holds typical equilibria."""
+    search = EquilibriumSearch(field)
+    parts = [field.values[rows] for rows in batches(len(field.values), len(field.states))]
+    found = (
+        search.highest_prevalence(values, near, np.ones(len(values), dtype=bool))
+        for values in with_progress("Finding endemic states", parts)
+    )
+    return np.concatenate(list(found))

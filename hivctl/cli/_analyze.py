@@ -10,12 +10,18 @@ from hivctl.cli._console import UNTRUSTED, note, print_json
 from hivctl.cli._options import Force, Json, ModelName, Out, Seed, Set, parse_settings
 
 At = Annotated[float | None, typer.Option(metavar="TIME", help="Freeze rates that change in time at this moment.")]
+Period = Annotated[
+    float | None,
+    typer.Option(metavar="TIME", help="For rates that repeat, as with seasons: the time after which they do."),
+]
 Along = Annotated[
     str | None, typer.Option(metavar="NAME=LOW:HIGH", help="Follow the equilibria along a parameter, as in c=1:8.")
 ]
 Prove = Annotated[
     bool,
-    typer.Option("--prove", help="Add F, V and R0 as formulas, and check positivity, bounds and global stability."),
+    typer.Option(
+        "--prove", help="Add R0 and the equilibria as formulas, and check positivity, bounds and global stability."
+    ),
 ]
 
 
@@ -29,15 +35,18 @@ def analyze(
     out: Out = None,
     force: Force = False,
     seed: Seed = 1,
+    period: Period = None,
 ) -> None:
     """Derive a model's R0, its elasticities and its equilibria. With --out, write a report with figures."""
     params = parse_settings(settings)
     span = _parse_span(along)
+    if span and period is not None:
+        raise InputError("Rates that repeat have no equilibria to follow. Leave out --along, or freeze them with --at.")
     seed = check_seed(seed)
     with nullcontext() if out is None else claim_folder(out, force):
         from hivctl import analysis, models
 
-        result = analysis.analyze(models.get(model), params, at=at)
+        result = analysis.analyze(models.get(model), params, at=at, period=period)
         branches = analysis.bifurcation(result.model, *span, params, at=at) if span else None
         summary = result.to_dict()
         paragraphs = [repr(result)]
@@ -47,7 +56,7 @@ def analyze(
         if prove:
             summary |= analysis.proofs(result)
             paragraphs.append(repr(result.symbolic))
-            paragraphs.append("\n".join(map(str, result.checks.values())))
+            paragraphs.append("\n".join(map(str, [*result.checks.values(), result.lyapunov])))
         if out is not None:
             if branches:
                 result.branches = branches

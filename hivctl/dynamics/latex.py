@@ -9,6 +9,7 @@ import re
 import unicodedata
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
+from itertools import zip_longest
 
 import numpy as np
 import pandas as pd
@@ -163,7 +164,8 @@ def _sequence(tokens: list[str]) -> list[_Piece]:
             space = tokens.pop()
             pieces[-1:] = [_followed(last, space, 0) for last in pieces[-1:]]
         elif tokens[-1] in "^_" and pieces:
-            mark, script = tokens.pop(), _piece(tokens)
+            mark = tokens.pop()
+            script = _piece(tokens)
             base = pieces.pop()
             pieces.append(_followed(base, mark + script.text, _SCRIPT * script.width + 0.5))
             if (base.text, mark) == ("e", "^") and script.opened:
@@ -180,7 +182,10 @@ def _piece(tokens: list[str]) -> _Piece:
         del tokens[-1:]
         return _Piece(f"{{{_text(inside)}}}", _total(inside), ("", inside, "") if inside else None)
     if token == r"\left":
-        opening, inside, _, closing = tokens.pop(), _sequence(tokens), tokens.pop(), tokens.pop()
+        opening = tokens.pop()
+        inside = _sequence(tokens)
+        del tokens[-1:]
+        closing = tokens.pop()
         text = rf"\left{opening}{' ' * opening[-1].isalpha()}{_text(inside)}\right{closing}"
         brackets = _TALL_BRACKETS if re.search(r"\\frac|\\begin|\^", text) else _BRACKETS
         return _Piece(text, _total(inside) + brackets, (rf"\Bigl{opening} ", inside, rf"\Bigr{closing}"))
@@ -223,17 +228,15 @@ def _array(name: str, tokens: list[str]) -> _Piece:
     """A matrix or a list of cases, which is never broken."""
     inside = _sequence(tokens)
     text = rf"\begin{name}{_text(inside)}{tokens.pop()}{_piece(tokens).text}"
-    columns = [0.0]
-    column, used = 0, 0.0
+    rows = [[0.0]]
     for piece in inside:
-        if piece.text.strip() == "&":
-            column, used = column + 1, 0.0
-            columns += [0.0] * (column + 1 - len(columns))
-        elif piece.text.strip() == "\\\\":
-            column, used = 0, 0.0
+        if piece.text.strip() == "\\\\":
+            rows.append([0.0])
+        elif piece.text.strip() == "&":
+            rows[-1].append(0.0)
         else:
-            used += piece.width
-            columns[column] = max(columns[column], used)
+            rows[-1][-1] += piece.width
+    columns = [max(cells) for cells in zip_longest(*rows, fillvalue=0.0)]
     return _Piece(text, sum(columns) + 10 * (len(columns) - 1) + (_BRACKETS if "cases" in name else 0))
 
 
@@ -284,6 +287,11 @@ def symbol(name: str) -> Math:
     return Math(f"${latex_name(name)}$")
 
 
+def signed(value: float, decimals: int = 4) -> Math:
+    """A number with its sign and a fixed number of decimals, so that a column of them lines up."""
+    return Math("" if math.isnan(value) else f"${round(value, decimals) + 0.0:+.{decimals}f}$")
+
+
 def text_width(text: str) -> float:
     """About how wide some LaTeX is in running text."""
     total = 0.0
@@ -304,7 +312,7 @@ def table(rows: pd.DataFrame, caption: str = "", figures: int = 4) -> str:
         for name, values in rows.items()
     ]
     numeric = [any(map(_is_number, values)) for _, values in rows.items()]
-    blocks = []
+    blocks: list[str] = []
     for chosen, size, widths in _column_groups(columns):
         formats = [f"p{{{w / 10:.1f}em}}" if w else "lr"[numeric[k]] for k, w in zip(chosen, widths, strict=True)]
         sides = [
@@ -390,7 +398,8 @@ def _pages(lines: Sequence[tuple[str, int]], most: int) -> Iterator[list[str]]:
     for line, height in lines:
         if page and used + height > most:
             yield page
-            page, used = [], 0
+            page = []
+            used = 0
         page.append(line)
         used += height
     yield page

@@ -1,6 +1,7 @@
 """The report of a model's analysis."""
 
 from collections.abc import Callable
+from contextlib import suppress
 from functools import partial
 from typing import Any
 
@@ -12,7 +13,6 @@ from hivctl.analysis import (
     Analysis,
     Bifurcation,
     Equilibrium,
-    elasticity_table,
     equations,
     equilibrium_table,
     is_large,
@@ -24,10 +24,12 @@ from hivctl.analysis import (
     typical_stratum,
     with_progress,
 )
-from hivctl.base import COLOURS, InputError, SolverError, figure, literal
+from hivctl.base import COLOURS, InputError, Panels, SolverError, figure
 from hivctl.report._page import Page
 
 _SAMPLES_IF_LARGE = 256
+# Each run then needs a search: for a periodic solution, or for an endemic state.
+_SAMPLES_IF_SLOW = 128
 
 
 def analysis_page(analysis: Analysis) -> Page:
@@ -51,16 +53,36 @@ def analysis_page(analysis: Analysis) -> Page:
     return page
 
 
+def bifurcation_page(branches: Bifurcation) -> Page:
+    """The branches along a parameter, and against R0."""
+    page = Page(f"Equilibria of {branches.model.name} along {branches.parameter}", branches.model.title)
+    page.text(branches.verdict, lead=True)
+    figures = [branches.plot()]
+    with suppress(InputError):
+        figures.append(branches.plot(against="r0"))
+    page.figures(figures, "The other parameters keep their values. Every point is in bifurcation.csv.")
+    _points(page, branches)
+    return page
+
+
+def _points(page: Page, branches: Bifurcation) -> None:
+    if len(branches.points):
+        page.table(branches.points.rename(columns={"value": branches.parameter, "r0": "R0"}), "Bifurcation points.")
+
+
 def _headline(page: Page, analysis: Analysis) -> None:
     endemic = [e for e in analysis.equilibria if e.endemic]
     lasting = [e for e in endemic if e.stable]
-    if analysis.r0 < 1 and lasting:
+    if analysis.r0 is not None and analysis.r0 < 1 and lasting:
         page.alert("R0 below 1 does not end this epidemic", [analysis.verdict])
     else:
         page.text(analysis.verdict, lead=True)
-    cards = [(f"{analysis.r0:.4g}", "R0", "" if analysis.at is None else f"with rates as at time {analysis.at:g}")]
-    cards += [(f"{100 * e.prevalence:.3g}%", "prevalence", "at a stable endemic state") for e in lasting]
-    page.cards([*cards, (str(len(endemic)), "endemic states found", f"{len(lasting)} stable")])
+    moment = "" if analysis.at is None or analysis.period else f"with rates as at time {analysis.at:g}"
+    cards = [] if analysis.r0 is None else [(f"{analysis.r0:.4g}", "R0", moment)]
+    cards += [(e.prevalence_text, "prevalence", "at a stable endemic state") for e in lasting]
+    if analysis.period is None:
+        cards.append((str(len(endemic)), "endemic states found", f"{len(lasting)} stable"))
+    page.cards(cards)
     page.alert("How to read these results", analysis.notes, severe=False)
 
 
@@ -77,47 +99,42 @@ def _model(page: Page, analysis: Analysis) -> None:
         page.code(equations(model, where=stratum, params=analysis.params, brief=bool(stratum)))
     else:
         page.text(f"Its {len(model.compartments)} equations are in equations.tex.")
-    rows = [
-        (
-            name,
-            analysis.values.get(name, "a formula"),
-            p.unit,
-            p.meaning,
-            "set" if name in analysis.params else p.source,
-        )
-        for name, p in analysis.model.parameters.items()
-    ]
-    page.table(
-        pd.DataFrame(rows, columns=["parameter", "value", "unit", "meaning", "source"]), "Parameters", folded=True
-    )
+    page.table(analysis.parameter_table().reset_index(), "Parameters", folded=True)
 
 
 def _reproduction(page: Page, analysis: Analysis) -> None:
-    page.section("R0")
-    page.text("R0 is the spectral radius of the next-generation matrix F V⁻¹ at the disease-free state.")
-    if analysis.symbolic.latex():
-        page.code(repr(analysis.symbolic))
+    page.section("Elasticities" if analysis.r0 is None else "R0")
+    if analysis.period is not None:
+        page.text(
+            "R0 is the number by which new infections must be divided for a small outbreak to last a period unchanged."
+        )
+    elif analysis.r0 is not None:
+        page.text("R0 is the spectral radius of the next-generation matrix F V⁻¹ at the disease-free state.")
     if sentences := strain_sentences(analysis.r0_by_strain, analysis.invasion):
         page.text(" ".join(sentences))
     if len(analysis.invasion):
         page.table(
             analysis.invasion.rename(columns=lambda name: name.replace("_", " ")), "Invasion numbers", folded=True
         )
-    page.figures([analysis.plot()], "Elasticities are exact, and allow for changes in the disease-free state.")
+    page.figures([analysis.plot()], "An elasticity is the change in per cent for a rise of 1% in the parameter.")
     page.bullets(parts_of_r0(analysis.model, "among", analysis.r0_by_group))
     _elasticities(page, analysis)
-    if len(analysis.F) <= MOST_LISTED:
+    if 0 < len(analysis.F) <= MOST_LISTED:
         for name, matrix in (("F: new infections", analysis.F), ("V: other movement", analysis.V)):
             page.table(matrix.reset_index(names=" "), name, folded=True)
     if analysis.intervals is not None:
         table = analysis.intervals.reset_index(names="quantity")
         page.table(table[:2], "Medians and 95% intervals over the posterior.")
-        page.table(table[2:], "The parts and elasticities of R0 over the posterior", folded=True)
+        if len(table) > 2:
+            page.table(table[2:], "The parts and elasticities of R0 over the posterior", folded=True)
 
 
 def _elasticities(page: Page, analysis: Analysis) -> None:
-    table = elasticity_table(analysis.elasticities, analysis.prevalence_elasticities).round(4)
-    table = table.assign(value=pd.Series(analysis.values)).rename_axis("parameter")
+    table = analysis.elasticity_table().round(4)
+    table["value"] = [analysis.values[name] for name in table.index]
+    if analysis.r0 is None:
+        page.table(table.reset_index())
+        return
     studied = main_parameters(analysis)
     shown = table.index.isin(studied) | (not is_large(analysis.model))
     thresholds = [analysis.threshold(name) if name in studied else None for name in table.index[shown]]
@@ -129,6 +146,8 @@ def _elasticities(page: Page, analysis: Analysis) -> None:
 
 
 def _equilibria(page: Page, analysis: Analysis) -> None:
+    if not analysis.equilibria:
+        return
     page.section("Equilibria")
     shown = main_equilibria(analysis.equilibria)
     caption = "Found by Newton's method from many starts. A search cannot prove that there are no others."
@@ -137,6 +156,10 @@ def _equilibria(page: Page, analysis: Analysis) -> None:
     page.table(equilibrium_table(analysis.model, shown).reset_index(names=" "), caption)
     for equilibrium in shown:
         _stability(page, equilibrium)
+    if analysis.symbolic.latex():
+        page.section("Formulas")
+        page.text("Each is checked against its numerical value. They are in equations.tex as LaTeX.")
+        page.code(repr(analysis.symbolic))
 
 
 def _stability(page: Page, equilibrium: Equilibrium) -> None:
@@ -159,6 +182,10 @@ def _bifurcation(page: Page, analysis: Analysis, branches: Bifurcation | None) -
     name = branches.parameter
     page.section(f"Along {name}")
     page.text(branches.verdict)
+    if analysis.r0 is None:
+        page.figures([branches.plot()], "The other parameters keep their values.")
+        _points(page, branches)
+        return
     fig, axes = figure(1, 2, size=(9.5, 3.6))
     branches.plot(axes[0])
     spans = {name: (branches.table["value"].min(), branches.table["value"].max())}
@@ -166,15 +193,15 @@ def _bifurcation(page: Page, analysis: Analysis, branches: Bifurcation | None) -
     if other := next((n for n in levers if n != name and analysis.elasticities.get(n)), None):
         spans[other] = span_around(analysis, other, analysis.values[other])
     analysis.sweep(spans, points=21 if is_large(analysis.model) else 41).plot(axes[1])
-    axes[1].set_title(literal(f"R0 over {' and '.join(spans)}"))
     page.figures([fig], "The other parameters keep their values.")
-    if len(branches.points):
-        page.table(branches.points.rename(columns={"value": name, "r0": "R0"}), "Bifurcation points.")
+    _points(page, branches)
 
 
 def _sensitivity(page: Page, analysis: Analysis, seed: int) -> None:
     page.section("Global sensitivity")
     options: dict[str, Any] = {"seed": seed}
+    if analysis.period is not None or analysis.r0 is None:
+        options["samples"] = _SAMPLES_IF_SLOW
     if is_large(analysis.model):
         ranges = {
             name: span_around(analysis, name, analysis.values[name], factors=(0.75, 1.25))
@@ -204,19 +231,23 @@ def _course(page: Page, analysis: Analysis) -> None:
     except (InputError, SolverError) as error:
         page.text(f"The model could not be run. {error}")
         return
-    fig, (ax,) = figure(size=(6.5, 3))
+    panels = Panels(size=(6.3, 2.7))
+    (ax,) = panels
     ax.plot(effective["median"])
     if "lower" in effective:
         ax.fill_between(effective.index, effective["lower"], effective["upper"], alpha=0.25, label="95% interval")
         ax.legend(frameon=False)
     ax.axhline(1, color=COLOURS[7], linewidth=1, linestyle=":")
-    ax.set(title="Effective reproduction number", xlabel="time, in the model's unit", ylabel="R", ylim=(0, None))
-    page.figures([fig], "Infections caused by one case, were everything to stay as it is at that time.")
+    ax.set(xlabel=analysis.model.label("time"), ylabel="Effective reproduction number", ylim=(0, None))
+    page.figures([panels.finish()], "Infections caused by one case, were everything to stay as it is at that time.")
 
 
 def _effective(analysis: Analysis) -> pd.DataFrame:
     """A fit is followed from its start to the time of the analysis, and otherwise for several generations."""
-    generation = 1 / np.linalg.eigvals(analysis.V).real.min() if len(analysis.V) else 1.0
+    rates = (
+        np.linalg.eigvals(analysis.V).real if len(analysis.V) else [-e.eigenvalues[0].real for e in analysis.equilibria]
+    )
+    generation = analysis.period or 1 / min((rate for rate in rates if rate > 0), default=1.0)
     length = float(f"{12 * generation:.1g}")
     if analysis.posterior is None:
         start = analysis.at or 0.0
@@ -226,10 +257,17 @@ def _effective(analysis: Analysis) -> pd.DataFrame:
 
 
 def _checks(page: Page, analysis: Analysis) -> None:
-    page.section("Positivity, bounds and global stability")
     checks = analysis.checks
-    page.bullets(map(str, checks.values()))
-    if not (checks["H1"].holds and checks["H2"].holds):
+    if not checks:
+        return
+    page.section("Positivity, bounds and global stability")
+    endemic = [analysis.lyapunov] if any(e.endemic for e in analysis.equilibria) else []
+    page.bullets(map(str, [*checks.values(), *endemic]))
+    if analysis.r0 is None:
+        return
+    if analysis.rates_change:
+        page.text("These are for the frozen rates. The rates go on changing, so nothing follows for the long run.")
+    elif not (checks["H1"].holds and checks["H2"].holds):
         page.text("H1 and H2 are sufficient for global stability, not necessary. Without both, they say nothing of it.")
     elif analysis.r0 >= 1:
         page.text("H1 and H2 bear on global stability only where R0 is below 1, which it is not here.")

@@ -162,3 +162,30 @@ def convex():
     m.infection(S, I, beta * S * I**2)
     m.flow(I, S, gamma * I)
     return m
+
+
+@pytest.fixture
+def eleven():
+    """Risk, PrEP and the cascade of care in eleven classes, with a force of infection that is not named."""
+    m = hc.Model("eleven")
+    values = {"Lambda": 5e3, "beta": 0.5, "eta1": 3, "eta2": 0.6, "eta3": 0.05, "eta4": 0.5, "eta5": 1.5, "p": 0.2}
+    values |= {"epsilon": 0.1, "psi": 0.1, "omega": 0.2, "kappa": 0.3, "sigma1": 4, "sigma2": 0.12, "theta1": 0.2}
+    values |= {"theta2": 0.25, "theta3": 0.9, "tau1": 0.7, "tau2": 0.8, "phi": 1.1, "rho": 0.08, "xi": 0.2, "nu": 0.15}
+    q = {
+        name: m.parameter(name, value) for name, value in (values | {"mu": 0.02, "delta1": 0.4, "delta2": 0.2}).items()
+    }
+    x = {name: m.compartment(name, 8e4) for name in ("S_L", "S_H", "P")}
+    x |= {name: m.compartment(name, 10, infected=True) for name in ["I_1", "I_2", "D", "T", "V", "F", "A", "A_T"]}
+    infectious = x["I_2"] + q["eta1"] * x["I_1"] + q["eta2"] * x["D"] + q["eta3"] * (x["T"] + x["A_T"])
+    force = q["beta"] * (infectious + q["eta4"] * x["F"] + q["eta5"] * x["A"]) / m.N
+    m.flow(None, "S_L", (1 - q["p"]) * q["Lambda"])
+    m.flow(None, "S_H", q["p"] * q["Lambda"])
+    for source, risk in (("S_L", q["kappa"]), ("S_H", 1), ("P", q["epsilon"])):
+        m.infection(source, "I_1", risk * force * x[source])
+    moves = "S_H P psi, P S_H omega, I_1 I_2 sigma1, I_2 A sigma2, I_1 D theta1, I_2 D theta2, A A_T theta3, D T tau1"
+    moves += ", A_T T tau2, T V phi, V F rho, F T xi, F A nu, D A sigma2, T F rho"
+    for source, target, rate in map(str.split, moves.split(", ")):
+        m.flow(source, target, q[rate] * x[source])
+    for name, people in x.items():
+        m.flow(name, None, (q["mu"] + {"A": q["delta1"], "A_T": q["delta2"]}.get(name, 0)) * people)
+    return m

@@ -49,6 +49,7 @@ def test_a_report_on_a_users_model(run, tmp_path):
     model = f"{tmp_path / 'own.py'}:m"
     out = tmp_path / "out"
     assert "--at" in run("analyze", model, status=2)
+    assert "do not repeat" in run("analyze", model, "--period", 1, status=2)
     assert "R0 is 4, above 1" in run("analyze", model, "--at", 10, "--out", out)
     page = (out / "report.html").read_text(encoding="utf-8")
     summary = json.loads((out / "summary.json").read_text())
@@ -96,7 +97,7 @@ def test_a_paper_script_explains_each_disagreement(tmp_path, monkeypatch, capsys
     with matplotlib.rc_context():
         paper = runpy.run_path(str(EXPERIMENTS / "tireito2018.py"))["paper"]
     table = pd.read_csv(tmp_path / "tireito2018" / "comparison.csv")
-    assert table["explanation"].notna().sum() == (~table["agrees"]).sum() == 4
+    assert table["explanation"].notna().sum() == (~table["agrees"]).sum() == 5
     printed = capsys.readouterr().out
     assert "lambda_I' = " in printed
     assert "theta + gamma" in printed

@@ -205,8 +205,8 @@ def test_a_parameter_that_is_a_formula_passes_its_elasticity_on(sir):
     ("name", "params", "message"),
     [
         ("adherence", {"Lambda": 0}, "becomes empty"),
-        ("adherence", {"mu": 0}, "never settles"),
-        ("prep-screening", {"mu": 0}, "never settles"),
+        ("adherence", {"mu": 0, "d": 0}, "never settles"),
+        ("prep-screening", {"mu": 0, "d": 0}, "never settles"),
         ("adherence", {"bta": 1}, "Did you mean 'beta'"),
         ("adherence", {"beta": 2}, "from 0 to 1"),
     ],
@@ -223,9 +223,6 @@ def test_models_with_no_r0_are_explained(sir):
         hc.analyze(sir, {"u": 2})
     with pytest.raises(hc.InputError, match="no finite slope"):
         hc.analyze(sir, {"beta": 1 / ca.sqrt(sir["I"])})
-    sir.flow(None, "I", 0.1)
-    with pytest.raises(hc.InputError, match="even when nobody is infected"):
-        hc.analyze(sir)
     m = hc.Model()
     m.compartment("S", 1)
     with pytest.raises(hc.InputError, match="no infected compartment"):
@@ -249,15 +246,22 @@ def growing(births=0.05, arrivals=0.0, mass_action=True):
 @pytest.mark.parametrize(
     ("arguments", "message"),
     [
-        ({}, "grows for ever at a rate of 0.03.*from 'S' to 'I' grows faster.*Divide its rate by model.N"),
+        ({"births": 0.2}, "grows for ever at a rate of 0.18.*from 'S' to 'I' grows faster.*Divide its rate by model.N"),
         ({"births": 0.01}, "shrinks for ever at a rate of 0.01.*from 'S' to 'I' grows faster"),
-        ({"arrivals": 5, "mass_action": False}, "grows for ever.*into 'S' does not keep up"),
+        ({"births": 0.2, "arrivals": 5, "mass_action": False}, "grows for ever.*into 'S' does not keep up"),
         ({"births": 0, "arrivals": -5}, "leave 'S' even when it is empty"),
     ],
 )
 def test_the_remedy_for_a_population_that_never_settles_names_the_flow_at_fault(arguments, message):
     with pytest.raises(hc.InputError, match=message):
         hc.analyze(growing(**arguments))
+
+
+def test_a_population_that_only_infection_holds_in_check_has_an_endemic_state_and_no_r0():
+    a = hc.analyze(growing())
+    assert a.r0 is None
+    assert summary(a) == [(approx([240, 240 * 0.03 / 0.07]), True)]
+    assert "Divide its rate by model.N" in a.notes[0]
 
 
 def test_each_remedy_for_mass_action_in_a_growing_population_works():

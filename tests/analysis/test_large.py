@@ -58,7 +58,7 @@ def test_intervals_over_the_draws_of_a_large_model(sica):
     effective = large.effective_intervals(40)
     assert effective.loc[40, "median"] == approx(small.effective(40)[40], rel=0.01)
     assert effective.loc[0].tolist() == approx(small.intervals.loc["r0"].tolist(), rel=1e-3)
-    assert [label.get_text() for label in large.plot().axes[1].get_yticklabels()] == ["A", "C", "I"]
+    assert [label.get_text() for label in large.plot().axes[1].get_yticklabels()] == ["$A$", "$C$", "$I$"]
 
 
 def test_the_shorthand_of_a_large_model_is_the_model(sica):
@@ -83,8 +83,9 @@ def test_the_shorthand_of_a_large_model_is_the_model(sica):
 
 def test_the_diagram_of_a_stratified_model_has_a_box_for_each_stage(sica):
     fig = diagram(split(sica, 10))
-    assert {text.get_text().strip() for text in fig.axes[0].texts if text.get_fontsize() == 12} == set("SICA")
-    assert "160 compartments" in fig.get_supxlabel()
+    texts = [text.get_text() for text in fig.axes[0].texts]
+    assert {text for text in texts if text.startswith("$")} == {"$S$", "$I$", "$C$", "$A$"}
+    assert "160 compartments" in " ".join(texts)
 
 
 @pytest.fixture
@@ -105,7 +106,7 @@ def test_a_large_model_without_labels_is_summarised_too(chain):
     assert a.equilibria[1].prevalence == approx(0.5)
     assert len(repr(a).splitlines()) < 40
     assert "46 others" in repr(a)
-    assert a.diagram().axes[0].get_title() == "Flows among 61 compartments"
+    assert a.diagram().get_suptitle() == "Flows among 61 compartments"
 
 
 def test_long_work_reports_its_progress(chain, capsys, monkeypatch):

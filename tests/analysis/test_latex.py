@@ -9,6 +9,7 @@ import pandas as pd
 import pytest
 import sympy as sp
 
+import hivctl as hc
 from hivctl.dynamics import latex
 from hivctl.dynamics.symbolic import write
 
@@ -73,3 +74,29 @@ def test_a_wide_and_long_table_of_awkward_text_fits_and_loses_nothing(tmp_path):
     assert overfull(written, tmp_path) == []
     assert written.count(r"$-1{,}234{,}567$") == written.count(r"$2 \times 10^{-9}$") == 90
     assert written.count(r"R\&D\_costs") == 80
+
+
+def test_the_force_of_infection_and_other_shared_parts_are_named(eleven):
+    lines = [" ".join(line.split()) for line in hc.analyze(eleven).equations().splitlines()]
+    assert lines[1] == "foi = beta*(A*eta5 + D*eta2 + F*eta4 + I_1*eta1 + I_2 + eta3*(A_T + T))/N"
+    assert "P' = psi*S_H - epsilon*foi*P - (mu + omega)*P" in lines
+    for source in ("D", "F"):
+        eleven.flow(source, "V", eleven[source] / (1 + eleven.total("T", "V") * eleven["nu"]))
+    written = hc.analyze(eleven).equations(latex=True)
+    assert r"h_{1} &= \nu \left(T + V\right) + 1" in written
+    assert written.count("h_{1}") == 5
+    assert written.count(r"\eta_{1}") == 1
+
+
+@pytest.mark.parametrize("name", [pytest.param("eleven", marks=pytest.mark.slow), "dual-protection"])
+def test_all_that_an_analysis_writes_fits_the_page(request, name, tmp_path):
+    a = hc.analyze(request.getfixturevalue(name) if name == "eleven" else hc.models.get(name))
+    files = [text for file, text in a.to_files().items() if file.endswith(".tex")]
+    assert len(files) == 3
+    assert overfull("\n".join([*files, a.sensitivity(samples=64, seed=1).latex()]), tmp_path, 12) == []
+
+
+def test_the_tables_hold_the_values():
+    a = hc.analyze(hc.models.get("adherence"), {"theta": 0.5})
+    assert re.search(r"\$\\theta\$ & .* & \$0.5\$ & .*per year & .*set", a.parameter_table(latex=True))
+    assert rf"$\theta$ & ${-0.5 / (0.125 + 0.5 + 0.01562):.4f}$" in a.elasticity_table(latex=True)

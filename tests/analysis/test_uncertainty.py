@@ -40,6 +40,46 @@ def test_prcc_matches_regression_on_ranks(sir):
         assert row["prcc_lower"] < expected < row["prcc_upper"] < row["prcc_lower"] + 0.1
 
 
+def test_prcc_through_time_over_priors_against_the_closed_form(sir):
+    """With no transmission, I is I(0) exp(-gamma t), whatever u is."""
+    priors = {"gamma": hc.priors.LogNormal(-2, 0.3), "I": (0.01, 0.03), "u": hc.priors.Beta(2, 5)}
+    found = hc.analyze(sir, {"beta": 0}).sensitivity(priors, output="I", until=[2, 20], samples=200, seed=1)
+    assert found.table.index.tolist() == [(name, time) for name in priors for time in (2, 20)]
+    assert stats.kstest(found.draws["gamma"], stats.lognorm(0.3, scale=np.exp(-2)).cdf).statistic <= 1 / 200
+    for (name, time), row in found.table.iterrows():
+        ranks = found.draws.assign(y=found.draws["I"] * np.exp(-found.draws["gamma"] * time)).rank().assign(one=1)
+        x = ranks.drop(columns="y")
+        slopes, squares = np.linalg.lstsq(x, ranks["y"])[:2]
+        k = list(x).index(name)
+        t = slopes[k] / np.sqrt(squares[0] / 196 * np.linalg.inv(x.T @ x)[k, k])
+        assert row["prcc"] == approx(t / np.sqrt(t**2 + 196))
+        assert row["p_value"] == approx(2 * stats.t.sf(abs(t), 196), rel=1e-6, abs=0)
+    points = found.plot_scatter("gamma", time=2).axes[0].lines[0].get_xydata()
+    assert np.corrcoef(points.T)[0, 1] == approx(found.table["prcc"]["gamma", 2])
+    assert len(found.plot().legends[0].get_texts()) == 3
+
+
+def test_a_joint_prior_keeps_its_correlation(sir):
+    both = hc.priors.JointLogNormal([-1, -2], [[0.04, 0.03], [0.03, 0.04]])
+    found = hc.analyze(sir).sensitivity({("beta", "gamma"): both, "u": stats.beta(2, 9)}, samples=400, seed=1)
+    assert np.log(found.draws).corr()["beta"]["gamma"] == approx(0.75, abs=0.05)
+    assert found.results.iloc[:, 0].tolist() == approx(found.draws.eval("beta * (1 - u) / gamma").tolist())
+    with pytest.raises(hc.InputError, match="independent"):
+        hc.analyze(sir).sensitivity({("beta", "gamma"): both}, method="sobol")
+
+
+def test_a_prior_beyond_a_parameters_bounds_is_refused():
+    with pytest.raises(hc.InputError, match=r"'beta' must be from 0 to 1.*Beta"):
+        hc.analyze(hc.models.get("adherence")).sensitivity({"beta": hc.priors.LogNormal(-0.5, 1)})
+
+
+def test_a_time_at_which_all_runs_agree_has_no_index(sir):
+    table = (
+        hc.analyze(sir).sensitivity({"beta": (0.3, 0.6)}, output="I", until=[0, 5], method="sobol", samples=64).table
+    )
+    assert table["total"].tolist() == approx([np.nan, 1], nan_ok=True, abs=0.1)
+
+
 def test_sensitivity_of_an_output_in_time(sir):
     """With no transmission, I decays whatever S is."""
     a = hc.analyze(sir, {"beta": 0})
