@@ -34,6 +34,7 @@ _LAYOUTS = {
     "fit": "_fit.fit_page",
     "estimate": "_fit.estimate_page",
     "analysis": "_analysis.analysis_page",
+    "bifurcation": "_analysis.bifurcation_page",
     "solution": "_solution.solution_page",
     "country-fit": "_country.fit_page",
     "comparison": "_country.comparison_page",

@@ -71,4 +71,4 @@ def test_a_bifurcation_is_drawn_against_r0_and_saved(leaky_vaccine, tmp_path):
     assert again.states.equals(b.states)
     (fold,) = (line for line in again.plot(against="r0").axes[0].lines if line.get_label() == "Fold")
     assert fold.get_xydata()[0] == approx([0.831492, 10.72893], rel=1e-5)
-    assert (tmp_path / "out" / "report.html").read_text(encoding="utf-8").count("<img")
+    assert (tmp_path / "out" / "report.html").read_text(encoding="utf-8").count("<img") == 2
