@@ -7,6 +7,7 @@ from typing import NamedTuple
 import casadi as ca
 import numpy as np
 import pandas as pd
+from scipy import special
 
 from hivctl.base import cores
 from hivctl.country._strata import (
@@ -20,13 +21,27 @@ from hivctl.country._strata import (
     sexes,
 )
 from hivctl.dynamics import BatchSolver, Output, System
-from hivctl.epi import ALL, CHILDREN, PRIME_AGES, Model, Quantity, children_with_hiv, group_label, indicator_names
+from hivctl.epi import (
+    ALL,
+    CHILDREN,
+    INDICATORS,
+    PRIME_AGES,
+    Model,
+    Quantity,
+    children_with_hiv,
+    group_label,
+    indicator_names,
+)
 
 QUANTILES = (0.5, 0.025, 0.975)
 _TOLERANCE = 1e-4
 # The step is chosen on this many draws, and then checked on each.
 _PILOT_DRAWS = 8
 _TREND_YEARS = 5
+# The model's discrepancy is judged from this many of the last years.
+_RECENT_YEARS = 10
+_SCALES: dict[str, tuple[np.ufunc, np.ufunc]] = {"log": (np.log, np.exp), "probit": (special.ndtri, special.ndtr)}
+_Z_95 = 1.96
 
 
 class Part(NamedTuple):
@@ -124,6 +139,44 @@ def _shares(values: np.ndarray, years: np.ndarray, labels: list[tuple[str, str]]
     return table.rename(columns={"median": "share"})
 
 
+def discrepancies(observations: pd.DataFrame, bands: pd.DataFrame, last_year: int) -> dict[str, float]:
+    """For each indicator, how far the model's structure can be out: a standard deviation on the scale of its errors.
+
+    It is the model's root mean square miss of the whole population's recent figures, and no less than their errors.
+    """
+    rows = _beside_model(observations, bands)
+    recent = rows["fitted"] & ~rows["survey"] & (rows["year"] > last_year - _RECENT_YEARS)
+    whole = (rows["sex"] == ALL) & (rows["group"] == ALL) & rows["stated_ages"].isin(["", ALL])
+    found = {}
+    for name, indicator in INDICATORS.items():
+        # The population is published, and not forecast.
+        if indicator.errors and name != "population":
+            own = rows[recent & whole & (rows["measure"] == name)]
+            scale, _ = _SCALES[indicator.errors.scale]
+            with np.errstate(divide="ignore", invalid="ignore"):
+                misses = scale(own["value"].to_numpy(float)) - scale(own["median"].to_numpy(float))
+            misses = misses[np.isfinite(misses)]
+            found[name] = max(np.sqrt(np.sum(misses**2) / max(len(misses), 1)), indicator.errors.least_sd)
+    return found
+
+
+def widened(bands: pd.DataFrame, measures: pd.Series, discrepancy: Mapping[str, float], last_year: int) -> pd.DataFrame:
+    """Bands that allow for the `discrepancy` of each row's measure, which builds up after the data as its errors do."""
+    bands = bands.copy()
+    for name, sd in discrepancy.items():
+        errors = INDICATORS[name].errors
+        assert errors
+        scale, unscale = _SCALES[errors.scale]
+        rows = bands[(measures == name) & (bands["year"] > last_year)]
+        added = _Z_95 * sd * np.sqrt(1 - errors.correlation ** (2 * (rows["year"] - last_year)))
+        with np.errstate(divide="ignore", invalid="ignore"):
+            centre = scale(rows["median"])
+            for bound, side in (("lower", -1), ("upper", 1)):
+                wider = unscale(centre + side * np.hypot(scale(rows[bound]) - centre, added))
+                bands.loc[rows.index, bound] = wider.fillna(rows[bound])
+    return bands
+
+
 def in_sample(observations: pd.DataFrame, trajectories: pd.DataFrame) -> pd.DataFrame:
     """A row for each fitted indicator. Surveys count only where there are no estimates."""
     found = {}
@@ -176,4 +229,4 @@ def _beside_model(observations: pd.DataFrame, trajectories: pd.DataFrame) -> pd.
         path = trajectories[trajectories["output"] == name]
         columns = {"median": "median", "low": "lower", "high": "upper"}
         tables.append(rows.assign(**{k: np.interp(rows["time"], path["year"], path[v]) for k, v in columns.items()}))
-    return pd.concat(tables)
+    return pd.concat(tables, ignore_index=True)

@@ -36,7 +36,7 @@ from hivctl.readers import CountryData
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-_FORMAT = Format("The country's fit")
+_FORMAT = Format("The country's fit", lambda content: content | {"own_series": None, "has_discrepancy": False})
 # These are enough for a median.
 _FEW_DRAWS = 64
 _PROJECTED_YEARS = 20
@@ -59,6 +59,8 @@ class CountryFit(Result):
         last_year: The last year that was fitted.
         until: The year after which data were held back, if any were.
         own_series: The user's own series, as rows of `observations`, if there were any.
+        has_discrepancy: Whether the bands after `last_year` allow for error in the model's structure. Those of a
+            fit that an earlier release stored do not.
     """
 
     kind = "country-fit"
@@ -68,6 +70,7 @@ class CountryFit(Result):
     last_year: int
     until: float | None = None
     own_series: pd.DataFrame | None = None
+    has_discrepancy: bool = True
 
     @property
     def name(self) -> str:
@@ -306,18 +309,24 @@ class CountryFit(Result):
         return [Table("trajectories", self.trajectories), *groups]
 
     def to_files(self) -> Files:
-        content = {"last_year": self.last_year, "until": self.until, "data": self.data.to_dict()}
-        if self.own_series is not None:
-            content["own_series"] = self.own_series.to_dict("list")
+        content = {
+            "last_year": self.last_year,
+            "until": self.until,
+            "data": self.data.to_dict(),
+            "own_series": None if self.own_series is None else self.own_series.to_dict("list"),
+            "has_discrepancy": self.has_discrepancy,
+        }
         return self.fit.to_files() | {"country.json": _FORMAT.stamp(content)}
 
     @classmethod
     def from_folder(cls, folder: Path) -> Self:
         content = _FORMAT.read(folder / "country.json")
         data = CountryData.from_dict(content["data"])
-        own = content.get("own_series")
+        own = content["own_series"]
         own = pd.DataFrame(own).astype({"lower": float, "upper": float}) if own else None
-        return cls(data, Fit.from_folder(folder), int(content["last_year"]), content["until"], own)
+        return cls(
+            data, Fit.from_folder(folder), int(content["last_year"]), content["until"], own, content["has_discrepancy"]
+        )
 
     def plot(self, *indicators: str, **options: Unpack[FigureOptions]) -> "Figure":
         """The fit and its projection against the data.
@@ -429,7 +438,14 @@ class CountryFit(Result):
         outputs = {name: name if self._system.has(name) else expressions.of(q) for name, q in self.quantities.items()}
         end = max(self.last_year + _PROJECTED_YEARS, np.ceil(self.observations["year"].max()))
         draws = self.futures(self._population.band_draws)
-        return _projection.project(self.model, self._system, draws, np.arange(self.start, end + 1), outputs)
+        years = np.arange(self.start, end + 1)
+        bands, groups, infections = _projection.project(self.model, self._system, draws, years, outputs)
+        if self.has_discrepancy:
+            discrepancy = _projection.discrepancies(self.observations, bands, self.last_year)
+            measures = bands["output"].map({name: quantity.measure for name, quantity in self.quantities.items()})
+            bands = _projection.widened(bands, measures, discrepancy, self.last_year)
+            groups = _projection.widened(groups, groups["output"], discrepancy, self.last_year)
+        return _projection.Projection(bands, groups, infections)
 
     def _latest(self, outputs: list[Output]) -> np.ndarray:
         """The median of each in the last year."""

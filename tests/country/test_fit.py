@@ -41,6 +41,17 @@ def test_projections_widen(fit):
     assert width[2044] > 2 * width[2024]
 
 
+def test_only_the_bands_after_the_data_allow_for_the_models_discrepancy(fit):
+    times = [fit.start, 2024, 2030]
+    runs = hc.ensemble(fit.model, fit.futures(2000), None, ["prevalence"], fit.params, start=fit.start, times=times)
+    centre, upper = np.log(runs["prevalence"].quantile([0.5, 0.975], "draw").to_numpy())
+    band = np.log(fit.trajectories.query("output == 'prevalence'").set_index("year").loc[times, ["median", "upper"]])
+    misses = np.log(published(fit, "prevalence") / median(fit, "prevalence")).loc[2015:]
+    added = 1.96 * max(np.sqrt((misses**2).mean()), 0.04) * np.sqrt([0, 0, 1 - 0.9**12])
+    assert band["median"].to_numpy() == pytest.approx(centre, abs=1e-3)
+    assert band["upper"].to_numpy() == pytest.approx(centre + np.hypot(upper - centre, added), abs=1e-3)
+
+
 def test_programmes_lower_r0(fit):
     _, without, now = fit.reproduction["median"]
     assert now < without
