@@ -9,7 +9,19 @@ from importlib import import_module, metadata
 
 from benchmarks.measure import isolated
 
-CASES = ("kernel", "cores", "sampling", "fits", "control", "scaling", "growth", "analysis", "everyday", "regions")
+CASES = (
+    "kernel",
+    "cores",
+    "sampling",
+    "fits",
+    "control",
+    "optimisers",
+    "scaling",
+    "growth",
+    "analysis",
+    "everyday",
+    "regions",
+)
 _PACKAGES = "casadi llvmlite numpy scipy emcee numba jax diffrax numpyro do-mpc sciris"
 
 

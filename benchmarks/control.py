@@ -1,6 +1,7 @@
 """A twenty-year budget for Kenya, on one core, with set-up included."""
 
 from collections.abc import Callable, Iterator
+from functools import partial
 from statistics import median
 from typing import Any
 
@@ -9,7 +10,7 @@ import numpy as np
 import hivctl as hc
 from benchmarks import kenya
 from benchmarks.budget import CONTROLS, YEARS, Budget, budget
-from benchmarks.measure import agree, cheapest, isolated, table, timed
+from benchmarks.measure import agree, cheapest, in_turns, isolated, spread, table, timed
 from benchmarks.peers import with_asd, with_do_mpc
 from hivctl.control import Problem, optimize_draws
 from hivctl.dynamics import BatchSolver, System, Total
@@ -32,8 +33,9 @@ def _tables() -> list[str]:
     return [_against_do_mpc(problem), _search(problem), _growth(problem, budget(fit, 10 * _DRAWS))]
 
 
-def _optimize(problem: Budget, intervals: int = YEARS, tolerance: float = _TOLERANCE) -> Any:
-    return hc.optimize(**problem.arguments, params=problem.middle, intervals=intervals, starts=1, tolerance=tolerance)
+def _optimize(problem: Budget, intervals: int = YEARS, **options: Any) -> Any:
+    options = {"intervals": intervals, "starts": 1, "tolerance": _TOLERANCE} | options
+    return hc.optimize(**problem.arguments, params=problem.middle, **options)
 
 
 def _over_draws(problem: Budget, intervals: int = YEARS) -> Any:
@@ -47,15 +49,16 @@ def _over_draws(problem: Budget, intervals: int = YEARS) -> Any:
 def _against_do_mpc(problem: Budget) -> str:
     best = _optimize(problem, tolerance=1e-7).objective
     system = System(problem.model, problem.middle, list(CONTROLS))
-    solution, ours = timed(lambda: _optimize(problem), 5)
-    agree("hivctl's two optima", error := abs(solution.objective / best - 1), _TOLERANCE)
     cells, gap = cheapest(range(1, 5), lambda n: abs(with_do_mpc.solve(system, n, best)[0] / best - 1), _TOLERANCE)
-    seconds = timed(lambda: with_do_mpc.solve(system, cells, best), 5)[1]
-    rows = [
-        ["`hc.optimize`, checked by CVODES", solution.intervals, f"{error:.0e}", ours, ""],
-        ["do-mpc", cells * YEARS, f"{gap:.0e}", seconds, seconds / ours],
-    ]
-    return table("Optimiser|Cells|Error in the optimum|Time, s|Time over hivctl's", rows)
+    works = [partial(_optimize, problem), partial(_optimize, problem, method="shooting")]
+    rows = []
+    for solution in (work() for work in works):
+        agree("hivctl's optima", error := abs(solution.objective / best - 1), _TOLERANCE)
+        rows.append([f"`hc.optimize` by {solution.method}, checked by CVODES", solution.intervals, f"{error:.0e}"])
+    rows.append(["do-mpc", cells * YEARS, f"{gap:.0e}"])
+    seconds = in_turns([*works, partial(with_do_mpc.solve, system, cells, best)], 5)
+    rows = [[*row, median(times), spread(times / seconds[0])] for row, times in zip(rows, seconds, strict=True)]
+    return table("Optimiser|Cells|Error in the optimum|Time, s|Time over collocation's", rows)
 
 
 def _simulator(problem: Budget, draws: np.ndarray, schedule: np.ndarray) -> Callable[[np.ndarray], float]:
@@ -75,7 +78,7 @@ def _simulator(problem: Budget, draws: np.ndarray, schedule: np.ndarray) -> Call
 
 
 def _search(problem: Budget) -> str:
-    one, one_time = timed(lambda: _optimize(problem), 3)
+    one, one_time = timed(lambda: _optimize(problem, method="shooting"), 3)
     many, many_time = timed(lambda: _over_draws(problem), 3)
     middle = problem.draws.median().to_numpy()[None]
     rows = []
@@ -98,11 +101,11 @@ def _search(problem: Budget) -> str:
 
 
 def _growth(problem: Budget, larger: Budget) -> str:
-    _, one = timed(lambda: _optimize(problem), 3)
+    _, one = timed(lambda: _optimize(problem, method="shooting"), 3)
     _, many = timed(lambda: _over_draws(problem), 3)
     rows = []
     for label, before, work in (
-        ("intervals, from 20", one, lambda: _optimize(problem, 10 * YEARS)),
+        ("intervals, from 20", one, lambda: _optimize(problem, 10 * YEARS, method="shooting")),
         (f"intervals over {_DRAWS} draws, from 20", many, lambda: _over_draws(problem, 10 * YEARS)),
         (f"draws, from {_DRAWS}", many, lambda: _over_draws(larger)),
     ):

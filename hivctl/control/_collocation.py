@@ -150,7 +150,7 @@ class _Transcription:
             "lbg": np.r_[zeros, problem.floor[self.owners] - constants, problem.linear[1]] / self.row_sizes[_AIMS:],
             "ubg": np.r_[zeros, problem.ceiling[self.owners] - constants, problem.linear[2]] / self.row_sizes[_AIMS:],
         }
-        if isinstance(start, Candidate) and not start.failure and not relaxed:
+        if isinstance(start, Candidate) and not relaxed:
             duals = self._duals(start)
             of_bounds = np.zeros(len(self._units))
             of_bounds[self._schedule] = -self._ipopt.gradient(arguments["x0"], duals)[self._schedule]

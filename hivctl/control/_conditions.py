@@ -19,8 +19,8 @@ from hivctl.base import InputError
 from hivctl.control._simulation import Mapped
 from hivctl.control._solve import Optimum
 from hivctl.control._statement import Statement
-from hivctl.control._terms import Summand, Term
-from hivctl.control._typesetting import Line, Sections, abbreviated, as_latex, as_text, rebuilt
+from hivctl.control._terms import Constraint, Summand, Term
+from hivctl.control._typesetting import Line, Note, Sections, abbreviated, as_latex, as_text, rebuilt, rounded_latex
 from hivctl.dynamics import System, Total, resolve, symbolic
 from hivctl.dynamics.symbolic import IntractableError
 from hivctl.epi import derived_outputs
@@ -28,6 +28,7 @@ from hivctl.epi import derived_outputs
 # The end time is at an end of its range if it is within this share of the range.
 _AT_LIMIT = 1e-5
 
+_RELATIONS = {"<=": r"\le", ">=": r"\ge", "==": "="}
 _MOST_NODES = 500_000
 # Derived outputs add a constant far below this to a divisor, so that nobody over nobody is zero.
 _GUARD = 1e-200
@@ -69,9 +70,10 @@ class Conditions:
     maximised: bool
     notes: list[str]
     _sections: Sections
+    _notes: list[Note]
 
     def __repr__(self) -> str:
-        return as_text(self._sections, self.notes, self.maximised)
+        return as_text(self._sections, self._notes, self.maximised)
 
     def latex(self) -> str:
         """Write the conditions for a paper.
@@ -79,7 +81,7 @@ class Conditions:
         Returns:
             A heading and an `align*` environment for each part. They need the package amsmath.
         """
-        return as_latex(self._sections, self.notes, self.maximised)
+        return as_latex(self._sections, self._notes, self.maximised)
 
 
 def derive(statement: Statement, optimum: Optimum) -> Conditions:
@@ -110,10 +112,10 @@ def _derive(hamiltonian: "Hamiltonian", statement: Statement, until: float) -> C
     if isinstance(statement.until, tuple):
         earliest, latest = statement.until
         if min(until - earliest, latest - until) <= _AT_LIMIT * (latest - earliest):
-            notes.append(f"The end time {end} = {until:.6g} is at a limit of its range.")
+            notes.append(Note(f"The end time {end} = {until:.6g} is at a limit of its range."))
         else:
             # Putting the end off must gain nothing.
-            notes.append(f"The end time is free, and is {end} = {until:.6g}.")
+            notes.append(Note(f"The end time is free, and is {end} = {until:.6g}."))
             drift = derivatives(hamiltonian.read_at[None], hamiltonian.time)
             at_ends.append(Line("H", [-term for term in drift], "value", end))
 
@@ -132,7 +134,8 @@ def _derive(hamiltonian: "Hamiltonian", statement: Statement, until: float) -> C
         kinds={law.name: law.form for law in laws},
         values=hamiltonian.values,
         maximised=statement.sign < 0,
-        notes=notes,
+        notes=[note.text for note in notes],
+        _notes=notes,
         _sections=abbreviated(sections, hamiltonian.new_symbol),
     )
 
@@ -170,7 +173,7 @@ class Hamiltonian:
         steered = ca.vertcat(self._system.x, self._system.p)
         self._fixed = [name for name in model.parameters if not ca.depends_on(self._system.express(name), steered)]
         self._multipliers: dict[str, Any] = {}
-        self.notes: list[str] = []
+        self.notes: list[Note] = []
         self.terms: list[sp.Expr] = []
         self.read_at: dict[float | None, list[sp.Expr]] = defaultdict(list)
         self._add_term(statement.objective, sp.S.One)
@@ -224,15 +227,19 @@ class Hamiltonian:
 
     def _add_term(self, term: Term, factor: sp.Expr) -> None:
         for part in term.parts:
-            quantity, is_total = self._quantity(part)
-            value = factor * constant(part.weight) * quantity
-            if part.discount:
-                elapsed = self.time - constant(self._statement.start)
-                value *= sp.exp(-constant(part.discount) * elapsed)
+            value, is_total = self._discounted(part, factor)
             if part.kind == "final" and not is_total:
                 self.read_at[None if self._is_end(part.until) else part.until].append(value)
             else:
                 self.terms += sp.Add.make_args(self._within(part, value))
+
+    def _discounted(self, part: Summand, factor: sp.Expr) -> tuple[sp.Expr, bool]:
+        """`_quantity`, times a factor, its weight and its discount."""
+        quantity, is_total = self._quantity(part)
+        value = factor * constant(part.weight) * quantity
+        if part.discount:
+            value *= sp.exp(-constant(part.discount) * (self.time - constant(self._statement.start)))
+        return value, is_total
 
     def _add_constraints(self) -> None:
         """A constraint joins with its multiplier. One that does not bind has none, and is only mentioned."""
@@ -243,22 +250,44 @@ class Hamiltonian:
             part = constraint.term.parts[0] if constraint.term.parts else None
             path = next(paths) if part and part.kind == "always" else None
             if not binds:
-                self.notes.append(f"{constraint.label} does not bind, so its multiplier is zero.")
+                self._note(f"{constraint.label} does not bind, so its multiplier is zero.", constraint)
                 continue
             multiplier = self.new_symbol(f"nu_{len(self._multipliers) + 1}")
             if part is None or path is None:
                 self._add_term(constraint.term, multiplier)
                 self._multipliers[multiplier.name] = -price
-                self.notes.append(f"{multiplier} = {-price:.6g} is the constant multiplier of {constraint.label}.")
+                self._note(f"{multiplier} = {-price:.6g} is the constant multiplier of {constraint.label}.", constraint)
             else:
                 excess = self._quantity(part)[0] - constant(constraint.bound)
                 self.terms.append(self._within(part, multiplier * excess))
                 self._multipliers[multiplier.name] = -np.append(path, path[-1])
-                self.notes.append(f"{multiplier} is the multiplier of {constraint.label}, and is zero off that limit.")
+                self._note(
+                    f"{multiplier} is the multiplier of {constraint.label}, and is zero off that limit.", constraint
+                )
                 if not any(excess.has(self.symbols[name]) for name in statement.controls):
-                    self.notes.append(f"The adjoints may jump where the run meets or leaves {constraint.label}.")
+                    self._note(f"The adjoints may jump where the run meets or leaves {constraint.label}.", constraint)
         if statement.control_intervals is not None or statement.max_change:
-            self.notes.append("control_intervals or max_change hold the schedule back from these controls.")
+            self.notes.append(Note("control_intervals or max_change hold the schedule back from these controls."))
+
+    def _note(self, text: str, constraint: Constraint) -> None:
+        try:
+            left = " + ".join(map(self._latex, constraint.term.parts)).replace("+ -", "- ") or "0"
+        except IntractableError:
+            self.notes.append(Note(text))
+        else:
+            bound = rounded_latex(constant(constraint.bound - constraint.term.constant))
+            self.notes.append(Note(text, constraint.label, f"{left} {_RELATIONS[constraint.relation]} {bound}"))
+
+    def _latex(self, part: Summand) -> str:
+        value, is_total = self._discounted(part, sp.S.One)
+        formula = rounded_latex(value)
+        start = self._statement.start if part.start is None else part.start
+        until = self._optimum.until if part.until is None else part.until
+        if part.kind == "always":
+            return formula
+        if part.kind == "final" and not is_total:
+            return rf"\left[{formula}\right]_{{t={until:g}}}"
+        return rf"\int_{{{start:g}}}^{{{until:g}}} \left({formula}\right) \, dt"
 
     def _add_dynamics(self) -> None:
         """The costates times the dynamics: each flow, times the costate that it enters less the one that it leaves."""

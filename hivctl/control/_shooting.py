@@ -83,16 +83,15 @@ class Shooting:
         sweep = self._fitted(problem, mesh, start)
         if sweep is None:
             return _unsolved(problem, start)
-        for _ in range(0, self.iterations, _ITERATIONS_A_ROUND):
+        iterations = min(self.iterations, _ITERATIONS_A_ROUND)
+        for _ in range(0, self.iterations, iterations):
             searched = sweep
             program = ReducedProgram(sweep, start.schedule, relaxed, sizes=self.scales.rows, like=program)
             # A steep slope at a bound inflates the objective's unit, and must not pass for convergence.
             size = max(self.scales.rows[0], abs(program.objective - problem.constants[0]))
             share = min(1.0, _MOST_INFLATION * size / program.objective_unit)
             gain = share * tolerances.gain
-            result, ended = minimise(
-                program, hessian, gain=gain, iterations=_ITERATIONS_A_ROUND, callback=self.callback
-            )
+            result, ended = minimise(program, hessian, gain=gain, iterations=iterations, callback=self.callback)
             start = Trajectory(result.schedule, sweep.grid, sweep.run.states[..., 0])
             if result.residual > tolerances.residual and program.needs_rescaling(result):
                 ended = False

@@ -96,7 +96,7 @@ def optimize(
         kind: "linear" joins the controls' values by straight lines, and "step" holds each through its interval.
         max_change: For some controls, the largest change per unit time.
         guess: Where to start: an earlier solution, or a number, `Curve` or pandas Series for some controls.
-        method: "collocation" or "shooting". By default it is collocation for up to 16 compartments, and for any stiff
+        method: "collocation" or "shooting". By default it is collocation for up to 18 compartments, and for any stiff
             model. The solution's `method` says which was used.
         degree: That of collocation's polynomials, from 1 to 9. By default 3. Giving it asks for collocation.
         starts: How many starts to try: the guess, and then constant controls. By default 3, or the guess alone.

@@ -44,7 +44,7 @@ if TYPE_CHECKING:
 
 _METHODS = "collocation", "shooting"
 # IPOPT's linear solves grow with the cube of the states. It takes so many by default, and so many if asked.
-_USUAL_STATES = 16
+_USUAL_STATES = 18
 _MOST_STATES = 64
 _USUAL_DEGREE = 3
 # A model is stiff if explicit steps would cost more than implicit ones: when it needs this many for each cell.
@@ -60,6 +60,9 @@ _FINE = Tolerances(error=1e-7, gain=1e-11, residual=1e-3)
 _SHOOTING_ITERATIONS = 600
 # Where IPOPT can take over, a rough search that has not ended by then is handed to it.
 _HANDOVER_ITERATIONS = 80
+# On so few cells IPOPT's iterations cost no more than shooting's. A lone start then need only settle into its valley.
+_FEW_CELLS = 40
+_SETTLING_ITERATIONS = 15
 # A rough search's objective and constraints may be out by this share of their sizes.
 _ROUGH_MARGIN = 1e-3
 # Two starts have found one optimum if each control differs on average by this share of its range.
@@ -78,10 +81,12 @@ _SUSPECTS = 3
 # A coarser mesh than this is divided before IPOPT is given up on.
 _FINE_MESH = 200
 _REFINEMENTS = 12
-# If a refinement cuts the error by less than the first factor, then small errors are growing on the way, as they do in
-# an unstable run. The next aims lower by the second.
-_EXPECTED_GAIN = 2
-_LOWER_AIM = 30
+# A refinement aims this far within the tolerance, but cuts the error by a limited factor, so that a few bad cells do
+# not have all the others divided with them.
+_MARGIN = 4
+_MOST_IMPROVEMENT = 1e4
+# If the first cell is the worst, it is cut at these fractions: a compartment that starts all but empty fills at once.
+_INITIAL_LAYER = 3.0 ** -np.arange(2, 9)
 # A path constraint has a cell cut into at most this many at once, since its estimate of the error is rough.
 _MOST_PIECES = 6
 # A constraint binds if a change in its bound by its own size would change the objective by this share.
@@ -247,6 +252,7 @@ class _Solver:
         self._degree = settings.degree or _USUAL_DEGREE
         most_states = {None: _USUAL_STATES, "collocation": _MOST_STATES, "shooting": 0}[settings.method]
         self._uses_ipopt = problem.x.numel() <= most_states
+        self._hands_over_early = self._uses_ipopt and len(self._starts) == 1 and len(problem.mesh) <= _FEW_CELLS + 1
         steps = stable_steps(problem, scales, problem.mesh, self._starts[0])
         self._is_stiff = steps.sum() > _STIFF * max(len(problem.mesh), _FINE_MESH)
         self._stepper = Radau(problem, scales, self._degree) if self._is_stiff else RK4(problem, scales)
@@ -291,8 +297,6 @@ class _Solver:
     ) -> tuple[Candidate, Simulation, dict[str, float]]:
         """Solve on finer meshes until CVODES agrees. Also returns its last run, and the relative errors in it."""
         scales = self._scales
-        margin = 4
-        last_error = np.inf
         for refinement in range(_REFINEMENTS + 1):
             self._begin(f"Checking {len(best.mesh) - 1:,} cells with CVODES")
             simulate = Simulator(self.problem, scales.units_for(best))
@@ -308,11 +312,7 @@ class _Solver:
                 break
             if refinement == _REFINEMENTS or len(best.mesh) > LIMITS["intervals"]:
                 break
-            error = errors["state_error"]
-            if error > max(last_error / _EXPECTED_GAIN, self._settings.tolerance):
-                margin *= _LOWER_AIM
-            last_error = error
-            mesh = divided(best.mesh, self._pieces(best, simulate, run, error, margin, method.order))
+            mesh = self._refined_mesh(best, simulate, run, errors["state_error"], method.order)
             self._begin(f"Solving again on {len(mesh) - 1:,} cells")
             finer = method.solve(self.problem, mesh, best)
             if finer.failure:
@@ -325,12 +325,13 @@ class _Solver:
         """Path constraints must be read between the candidate's own times. Otherwise CVODES need not stop so often."""
         return best.mesh if self.problem.has_paths else self.problem.mesh
 
-    def _pieces(
-        self, best: Candidate, simulate: Simulator, run: Simulation, error: float, margin: float, order: int
+    def _refined_mesh(
+        self, best: Candidate, simulate: Simulator, run: Simulation, error: float, order: int
     ) -> np.ndarray:
-        """Into how many to divide each cell: more where the states' `error` arises or a path constraint is broken."""
+        """With those cells divided in which the states' `error` arises or a path constraint is broken."""
         tolerance = self._settings.tolerance
         pieces = cells = np.ones(len(best.mesh) - 1)
+        layer = np.empty(0)
         if self.problem.has_paths:
             # Between two times at which it holds, a path bulges by the square of their distance.
             excess = np.nan_to_num(run.excess / self._scales.rows[:, None]).max(axis=0).clip(0)
@@ -338,14 +339,19 @@ class _Solver:
         if error > tolerance:
             ends = simulate.each_cell(best.mesh, best.schedule, best.states)
             local = local_errors(ends, best.states[1:], ALMOST_EMPTY * self._scales.states(best.mesh[1:]))
-            pieces = np.maximum(pieces, growth(cells, StepError(error, local.clip(max=1)), tolerance / margin, order))
-        return np.ceil(pieces if pieces.max() > 1 else 2 * cells).astype(int)
+            aim = max(tolerance / _MARGIN, min(error, 1) / _MOST_IMPROVEMENT)
+            pieces = np.maximum(pieces, growth(cells, StepError(min(error, 1), local.clip(max=1)), aim, order))
+            if local.argmax() == 0:
+                layer = best.mesh[0] + (best.mesh[1] - best.mesh[0]) * _INITIAL_LAYER
+        return np.union1d(divided(best.mesh, np.ceil(pieces if pieces.max() > 1 else 2 * cells).astype(int)), layer)
 
     def _multistart(self) -> _Best | None:
         """Rough shooting from each start. None if none meets the constraints."""
         patient = self._settings.patient
         tolerances = _ROUGH if patient else replace(_ROUGH, error=max(_ROUGH.error, self._settings.tolerance))
         iterations = _SHOOTING_ITERATIONS if patient and not self._uses_ipopt else _HANDOVER_ITERATIONS
+        if self._hands_over_early:
+            iterations = _SETTLING_ITERATIONS
         method = Shooting("shooting", self._stepper, self._scales, tolerances, iterations, self._count_iteration)
         candidates = self._from_each_start(method, self.problem.mesh)
         feasible = [candidate.violations.max() <= _ROUGH_MARGIN for candidate in candidates]
@@ -387,7 +393,7 @@ class _Solver:
         leader = rough.candidate
         mesh = self.problem.mesh
         highest = leader.objective + max(_ROUGH_MARGIN, self._settings.tolerance) * self._scales.rows[0]
-        if not leader.failure or not self._settings.patient:
+        if not leader.failure or self._hands_over_early or not self._settings.patient:
             self._begin("Collocation from the best start")
             method = self._collocation(self._scales.exponential(leader), _IPOPT_ITERATIONS)
             candidate = method.solve(self.problem, mesh, leader)

@@ -79,7 +79,7 @@ class Sweep:
 
     def curvature(self, multipliers: np.ndarray, weights: np.ndarray) -> np.ndarray:
         """The Hamiltonian's second derivative by each control, summed over the time that each knot covers."""
-        of_rates = (self._rate_weights.T @ (multipliers[:, None] * weights)).reshape(self.run.integrals.shape)
+        of_rates = (self._by_integral @ (multipliers[:, None] * weights)).reshape(self.run.integrals.shape)
         seeds = np.concatenate([self.costates(multipliers, weights)[:-1], of_rates], axis=1)
         by_step = self.stepper.curvature(self.run, seeds) * np.diff(self.grid)[:, None]
         return self._gather @ np.repeat(by_step / 2, 2, axis=0)
@@ -154,9 +154,9 @@ class Sweep:
         count = self.problem.x.numel()
         last = np.zeros(sums.max() + 1, dtype=int)
         np.maximum.at(last, sums, self.last[rows])
-        by_sum = np.zeros((len(rows), len(last), draws))
-        by_sum[np.arange(len(rows)), sums] = weights
-        of_rates = self._rate_weights[rows].T @ by_sum.reshape(len(rows), -1)
+        by_sum = np.zeros((len(self.owners), len(last), draws))
+        by_sum[rows, sums] = weights
+        of_rates = self._by_integral @ by_sum.reshape(len(by_sum), -1)
 
         jumps: Jumps = {}
         direct = np.zeros((2 * steps, len(last), self.problem.u.numel()))
@@ -200,6 +200,7 @@ class Sweep:
         rows, steps, index, weight = entries(rates, 4)
         shape = len(owners), len(self._table) * len(problem.rates)
         self._rate_weights = sparse.csr_matrix((weight, (rows, steps * len(problem.rates) + index)), shape)
+        self._by_integral = self._rate_weights.T
         np.maximum.at(self.last, rows, steps)
 
         rows, sites, index, weight = entries(levels, 4)

@@ -3,7 +3,7 @@
 import re
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import Literal, TypeAlias
+from typing import Literal, NamedTuple, TypeAlias
 
 import sympy as sp
 
@@ -28,6 +28,14 @@ class Line:
     form: Literal["plain", "rate", "value", "jump", "formula", "switching", "implicit"] = "plain"
     time: str = ""
     ends: tuple[sp.Expr, sp.Expr] = (-sp.oo, sp.oo)
+
+
+class Note(NamedTuple):
+    """A sentence. If it names a constraint by its `label`, LaTeX has the `formula` in its place."""
+
+    text: str
+    label: str = ""
+    formula: str = ""
 
 
 Sections: TypeAlias = dict[str, list[Line]]
@@ -69,8 +77,7 @@ class _Shortener:
 
     def _shorten_anew(self, part: sp.Basic) -> tuple[sp.Basic, int]:
         if isinstance(part, sp.Float):
-            rounded = sp.Float(f"{float(part):.{_FIGURES}g}", 15)
-            return rounded, len(f"{float(part):g}")
+            return _rounded(part), len(f"{float(part):g}")
         if not part.args:
             return part, len(part.name if isinstance(part, sp.Symbol) else str(part))
         inner, lengths = zip(*map(self._shorten, part.args), strict=True)
@@ -91,7 +98,7 @@ def rebuilt(part: sp.Basic, arguments: tuple[sp.Basic, ...]) -> sp.Basic:
     return part.func(*arguments, evaluate=False) if isinstance(part, sp.Min | sp.Max) else part.func(*arguments)
 
 
-def as_text(sections: Sections, notes: list[str], maximised: bool) -> str:
+def as_text(sections: Sections, notes: list[Note], maximised: bool) -> str:
     """For a terminal."""
     rows = [_opening(maximised)]
     for title, lines in sections.items():
@@ -99,13 +106,13 @@ def as_text(sections: Sections, notes: list[str], maximised: bool) -> str:
         for line in lines:
             rows += [f"  {row}" for row in _text_rows(line, maximised)]
     if notes:
-        rows += ["", *notes]
+        rows += ["", *(note.text for note in notes)]
     return "\n".join(rows)
 
 
-def as_latex(sections: Sections, notes: list[str], maximised: bool) -> str:
+def as_latex(sections: Sections, notes: list[Note], maximised: bool) -> str:
     """A heading and an `align*` environment for each section. They may run over several pages."""
-    blocks = [_opening(maximised), r"\allowdisplaybreaks"]
+    blocks = [_opening(maximised).replace("H.", "$H$."), r"\allowdisplaybreaks"]
     for title, lines in sections.items():
         equations = [equation for line in lines for equation in _latex_equations(line, maximised)]
         blocks.append(f"\\paragraph{{{title}}}\n{latex.aligned(equations, 'align*')}")
@@ -194,8 +201,22 @@ def _wrapped(terms: list[str], width: int) -> list[str]:
     return rows
 
 
-def _latex_note(note: str) -> str:
-    """Set ragged, since a constraint's label has few places to break."""
-    parts = _MULTIPLIER.split(note)
-    text = "".join(latex.symbol(part) if k % 2 else latex.escaped(part) for k, part in enumerate(parts))
-    return "{\\raggedright " + re.sub(r"([(/+,])(?=[A-Za-z(])", r"\1\\allowbreak{}", text) + "\\par}"
+def _latex_note(note: Note) -> str:
+    """Set ragged, since a constraint has few places to break."""
+    before, label, after = note.text.partition(note.label) if note.formula else (note.text, "", "")
+    formula = " ".join(f"${line}$" for line in latex.broken(note.formula)) if label else ""
+    return rf"{{\raggedright {_latex_words(before)}{formula}{_latex_words(after)}\par}}"
+
+
+def _latex_words(text: str) -> str:
+    parts = _MULTIPLIER.split(text)
+    return "".join(latex.symbol(part) if k % 2 else latex.escaped(part) for k, part in enumerate(parts))
+
+
+def rounded_latex(expression: sp.Expr) -> str:
+    """With numbers of six figures."""
+    return write(expression.xreplace({number: _rounded(number) for number in expression.atoms(sp.Float)}), latex=True)
+
+
+def _rounded(number: sp.Float) -> sp.Float:
+    return sp.Float(f"{float(number):.{_FIGURES}g}", 15)

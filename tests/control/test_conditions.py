@@ -1,6 +1,8 @@
 """The printed optimality conditions, integrated by SciPy and compared with the solver's own multipliers."""
 
 import re
+import shutil
+import subprocess
 
 import casadi as ca
 import numpy as np
@@ -172,3 +174,21 @@ def test_greek_and_awkward_names_are_set_as_mathematics():
 )
 def test_a_name_in_latex(name, latex):
     assert latex_name(name) == latex
+
+
+def test_the_latex_of_a_large_model_fits_the_page(tmp_path):
+    if not shutil.which("pdflatex"):
+        pytest.skip("pdflatex is not installed")
+    m = hc.models.get("cascade")
+    effort = hc.integral(m["prep"] ** 2 + m["testing"] ** 2, discount=0.03)
+    limits = [effort <= 0.1, hc.always(m["testing"] * m.total(role="infected") / m.N <= 0.9)]
+    problem = {"minimize": hc.integral("new_infections"), "subject_to": limits, "intervals": 5, "starts": 1}
+    found = hc.optimize(m, {"prep": (0, 1), "testing": (0, 1)}, 5, **problem)
+    found.strategies(effort, hc.integral("new_infections"), only=[["prep", "testing"]])
+    body = found.conditions().latex() + found.strategies_latex()
+    page = rf"\documentclass{{article}}\usepackage{{amsmath}}\begin{{document}}{body}\end{{document}}"
+    (tmp_path / "paper.tex").write_text(page, encoding="utf-8")
+    run = subprocess.run(["pdflatex", "-interaction=nonstopmode", "paper.tex"], cwd=tmp_path, capture_output=True)
+    assert run.returncode == 0
+    assert b"Overfull" not in run.stdout
+    assert r"multiplier of $\int_{0}^{5}" in body

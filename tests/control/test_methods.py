@@ -34,7 +34,7 @@ def test_collocation_stays_in_the_best_valley():
 
 
 def test_a_large_model_is_shot_unless_collocation_is_asked_for(sir):
-    m = sir().stratify("town", list("abcdef"))
+    m = sir().stratify("town", list("abcdefg"))
     problem = {"minimize": hc.final(m.total("R")) + hc.integral(0.05 * m["u"] ** 2), "intervals": 20, "starts": 1}
     asked = [{}, {"method": "collocation"}, {"degree": 3}]
     solutions = [hc.optimize(m, {"u": (0, 0.5)}, 60, **problem, **options) for options in asked]

@@ -63,7 +63,7 @@ def test_a_dated_change_keeps_its_date_when_the_end_is_free(walk):
 
 
 def test_a_large_model_ends_where_a_search_over_fixed_ends_does(sir):
-    m = sir().stratify("town", list("abcdef"))
+    m = sir().stratify("town", list("abcdefg"))
     problem = {
         "minimize": hc.integral(0.05 + m["u"] ** 2),
         "subject_to": hc.final(m.total("I")) <= 0.005,
