@@ -146,7 +146,7 @@ class PlanProblem:
         """The plan that the settings ask for. Multiples of the status quo may be given for three scenarios.
 
         `with_best_fit` also plans for the best fit alone, which only the notes on method use. `support` has a region's
-        multiples under the other rules for a cut.
+        multiples under the other rules for a cut. Afterwards, `planned` is the plan as an offer.
         """
         accounts = self._accounts
         budgets = Budgets(
@@ -157,6 +157,7 @@ class PlanProblem:
             | {rule: self._multiple(multiples) for rule, multiples in (support or {}).items()},
         )
         answers = answer(self.spec, self._search, accounts, budgets, guess, self._say, with_best_fit)
+        self.planned = self._offer(answers.optimal)
         self._say("Testing the conclusions across the ranges")
         samples = self.setup.samples
         margins = Margins(self.spec, self.setup.project, samples, accounts, self._limits, answers.optimal)

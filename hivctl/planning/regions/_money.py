@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from hivctl.base import HivctlWarning, warn
+from hivctl.country import CountryFit
 from hivctl.planning._accounts import Earmark
 from hivctl.planning._finances import Envelope, Finances, Today
 from hivctl.planning._local import latest_reported
@@ -99,23 +100,16 @@ class NationalMoney:
         assert self._finances is not None
         return self._finances
 
+    def pilot(self) -> Region:
+        """The nation, or else its largest region."""
+        if self._fit.nation is None:
+            return self.region(max(self.shares, key=self.shares.__getitem__))
+        return self._question(self._fit.nation, self.spec.programmes)
+
     def region(self, name: str) -> Region:
-        """Its budget is given with each job. Its settings say only what kind of budget that is."""
-        settings = self._settings
-        national = {each.name: each for each in self.spec.programmes}
-        table = [
-            each.amended(**{field: getattr(national.get(each.name, each), field) for field in _PRICED_BY})
-            for each in self._tables[name]
-        ]
-        support = [each.programme for each in self.spec.support]
-        update = dict.fromkeys(("total", "funding", "spending", "amount", "schedule")) | {
-            "budget": [1.0] * settings.years if settings.uneven else 1.0,
-            "programmes": table,
-            "costs": {text: usd for text, usd in settings.costs.items() if not programme_named(text, support)},
-            "fixed": [],
-        }
-        region = Region(self._fit.fits[name], settings.model_copy(update=update), sorted(self.spec.prepaid))
-        if not (self.needs_costing and self._surveys):
+        """With its part of the tied money and of the user's schedules, once the status quo is known."""
+        region = self._question(self._fit.fits[name], self._tables[name])
+        if not (self.needs_costing and name in self._surveys):
             return region
         schedules = {title: self._part_of(own, name) for title, own in self.spec.own_schedules.items()}
         return replace(region, earmarks=self._earmarks(name), schedules=schedules)
@@ -150,6 +144,23 @@ class NationalMoney:
             support=finances.today.support,
             notes=[*self.spec.notes, *notes],
         )
+
+    def _question(self, fit: CountryFit, programmes: list[Programme]) -> Region:
+        """A budget is given with each job. The settings say only what kind of budget that is."""
+        settings = self._settings
+        national = {each.name: each for each in self.spec.programmes}
+        table = [
+            each.amended(**{field: getattr(national.get(each.name, each), field) for field in _PRICED_BY})
+            for each in programmes
+        ]
+        support = [each.programme for each in self.spec.support]
+        update = dict.fromkeys(("total", "funding", "spending", "amount", "schedule")) | {
+            "budget": [1.0] * settings.years if settings.uneven else 1.0,
+            "programmes": table,
+            "costs": {text: usd for text, usd in settings.costs.items() if not programme_named(text, support)},
+            "fixed": [],
+        }
+        return Region(fit, settings.model_copy(update=update), sorted(self.spec.prepaid))
 
     def _cuts(self, plans: list[Plan]) -> pd.DataFrame:
         """The regions' results under each rule for support, added up, with the nation's support."""

@@ -159,7 +159,9 @@ class _Division:
             for k in changed:
                 scenarios = {"optimal": optimal[k], "reallocated": optimal[k], "pro_rata": multiples}
                 scenarios |= {name: split[k] for name, split in splits.items()}
-                jobs[names[k]] = regions[names[k]].plan(scenarios, market.spare, self._checkpoint)
+                jobs[names[k]] = regions[names[k]].plan(
+                    scenarios, market.spare, surveys[names[k]].schedule, self._checkpoint
+                )
             outcomes |= self._run("evening out the regions" if correction else "planning each region", jobs, outcomes)
             if any(name in self._failures for name in names):
                 break
@@ -187,9 +189,14 @@ class _Division:
         )
 
     def _survey(self, stage: str, multiples: np.ndarray | None) -> dict[str, Survey]:
-        working = [name for name in self._fit.fits if name not in self._failures]
+        """A pilot that fails costs only time: each region is then tried with every sum."""
+        pilot = None
+        if multiples is not None and len(self._fit.fits) > 1:
+            job = self._money.pilot().survey(multiples, None, self._checkpoint)
+            pilot = self._runner.gather("finding the returns to money", {"pilot": job})[0].get("pilot")
+        regions = {name: self._money.region(name) for name in self._fit.fits if name not in self._failures}
         surveys = self._run(
-            stage, {name: self._money.region(name).survey(multiples, self._checkpoint) for name in working}
+            stage, {name: each.survey(multiples, pilot, self._checkpoint) for name, each in regions.items()}
         )
         self._money.count(surveys)
         return surveys

@@ -1,4 +1,8 @@
-"""The jobs that are done for one region. Each sets its planner up afresh, so any worker can do it."""
+"""The jobs that are done for one region. Each sets its planner up afresh, so any worker can do it.
+
+Searches are what take the time, and regions' returns to money have much the same shape. So one pilot, the nation if
+it has a fit, is tried with several sums. A region is tried with one or two, and borrows the rest of its curve.
+"""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
@@ -18,10 +22,14 @@ from hivctl.planning._result import Plan
 from hivctl.planning._schedule_file import OwnSchedule
 from hivctl.planning._settings import PlanSettings, budget_years
 from hivctl.planning.regions._fit_result import identity
+from hivctl.planning.regions._split import Returns
 
-# Money beyond ART is tried at these multiples of what today's split would give: with the plan's budget, and today's.
-_AROUND_THE_PLAN = (1.0, 0.8, 0.6, 1.25, 1.6, 0.15)
-_AROUND_TODAY = (1.0, 0.6, 1.5)
+# A pilot tries money beyond ART at these multiples of what today's split would give: of the plan's budget, and today's.
+_AROUND_THE_PLAN = (1.0, 0.65, 1.5, 0.2)
+_AROUND_TODAY = (1.0,)
+# A region tries one more sum, within these multiples of its first, unless that is within this share of the first.
+_FURTHEST = (0.1, 4.0)
+_CLOSE = 0.05
 # An amount within this factor of one that was tried tells nothing new.
 _NEAR = 1.2
 # A region is tried with at least this share of its status-quo money beyond ART.
@@ -37,6 +45,7 @@ class Survey:
     `usual` is the status quo. `art` keeps everyone on ART, with all else at its lowest. With each sum of `money` beyond
     that, one more dollar would avert `gains` of harm. `harm_as_today` is the least harm if the region keeps its share
     of the nation's money. `usd` and `eligible` are the status quo's plain dollars and people, by (year, programme).
+    `schedule` is where a further search should start.
     """
 
     usual: np.ndarray
@@ -47,6 +56,7 @@ class Survey:
     recent_cut: np.ndarray
     usd: np.ndarray
     eligible: np.ndarray
+    schedule: np.ndarray
     names: list[str]
 
     def by(self, names: Sequence[str], what: str) -> np.ndarray:
@@ -79,17 +89,17 @@ class Region:
     earmarks: Sequence[Earmark] = ()
     schedules: Mapping[str, OwnSchedule] = field(default_factory=dict)
 
-    def survey(self, multiples: np.ndarray | None, checkpoint: str | Path | None) -> Job[Survey]:
+    def survey(self, multiples: np.ndarray | None, pilot: Survey | None, checkpoint: str | Path | None) -> Job[Survey]:
         """The job of trying sums around these `multiples` of the status quo. With None, it tries none."""
-        question = [self._question, "survey", multiples]
-        return checkpointed(partial(_survey, self, multiples), checkpoint, question, _survey_files, _read_survey)
+        question = [self._question, "survey", multiples, pilot and vars(pilot)]
+        return checkpointed(partial(_survey, self, multiples, pilot), checkpoint, question, _survey_files, _read_survey)
 
     def plan(
-        self, multiples: dict[str, np.ndarray], spare: np.ndarray, checkpoint: str | Path | None
+        self, multiples: dict[str, np.ndarray], spare: np.ndarray, guess: np.ndarray, checkpoint: str | Path | None
     ) -> Job[RegionOutcome]:
         """The job of planning with these `multiples`, by scenario or rule. A further dollar is spread as `spare`."""
-        question = [self._question, "plan", multiples, spare]
-        call = partial(_plan, self, multiples, spare)
+        question = [self._question, "plan", multiples, spare, guess]
+        call = partial(_plan, self, multiples, spare, guess)
         return checkpointed(call, checkpoint, question, _outcome_files, partial(_read_outcome, self.fit))
 
     @property
@@ -127,25 +137,53 @@ class _ByPeriod:
         return float(np.average(gains, weights=spread if spread.any() else None))
 
 
-def _survey(region: Region, multiples: np.ndarray | None) -> Survey:
+def _survey(region: Region, multiples: np.ndarray | None, pilot: Survey | None) -> Survey:
     periods = _ByPeriod(region)
     planner = periods.planner
     usual = periods.by_period(planner.discounts * planner.usual_spending)
     art = periods.by_period(planner.discounts * planner.least_spending)
-    money = []
-    gains = []
+    schedule = pilot.schedule if pilot and pilot.names == planner.spec.names else planner.spec.today
+    money: list[float] = []
+    gains: list[float] = []
     harm = np.nan
+
+    def attempt(beyond: np.ndarray) -> Offer:
+        offer = planner.offer(periods.by_year((art + beyond) / usual), schedule)
+        money.append(beyond.sum())
+        gains.append(periods.gain(offer, beyond))
+        return offer
+
     if multiples is not None:
-        as_today = planner.offer(periods.by_year(multiples))
-        harm = as_today.harm
-        for beyond in _amounts_to_try(usual, art, multiples):
-            is_known = np.allclose(art + beyond, multiples * usual)
-            offer = as_today if is_known else planner.offer(periods.by_year((art + beyond) / usual))
-            money.append(beyond.sum())
-            gains.append(periods.gain(offer, beyond))
+        first, *others = _amounts_to_try(usual, art, multiples)
+        offer = attempt(first)
+        schedule = offer.schedule
+        is_known = np.allclose(art + first, multiples * usual)
+        harm = (offer if is_known else planner.offer(periods.by_year(multiples))).harm
+        if pilot is None:
+            for beyond in others:
+                attempt(beyond)
+        else:
+            wanted = Returns(*_borrowed(money, gains, pilot)).money_at(np.log(pilot.gains[0]))
+            if abs((factor := np.clip(wanted / money[0], *_FURTHEST)) - 1) > _CLOSE:
+                schedule = attempt(factor * first).schedule
+            money, gains = _borrowed(money, gains, pilot)
     seen = planner.usual_ledger
     figures = map(np.array, (money, gains, harm, planner.setup.recent_cut))
-    return Survey(usual, art, *figures, seen.usd, seen.eligible, planner.spec.names)
+    return Survey(usual, art, *figures, seen.usd, seen.eligible, schedule, planner.spec.names)
+
+
+def _borrowed(money: list[float], gains: list[float], pilot: Survey) -> tuple[list[float], list[float]]:
+    """A region's points, and on either side of them the pilot's, scaled to continue its curve."""
+    scaled = pilot.money * money[0] / pilot.money[0]
+    shape = Returns(scaled, pilot.gains)
+    points = list(zip(money, gains, strict=True))
+    for (end, gain), outside in (
+        (min(points), scaled < min(money) / _NEAR),
+        (max(points), scaled > max(money) * _NEAR),
+    ):
+        rises = np.exp(shape.log_gain(scaled[outside]) - shape.log_gain(end))
+        points += zip(scaled[outside], gain * rises, strict=True)
+    return [point[0] for point in points], [point[1] for point in points]
 
 
 def _amounts_to_try(usual: np.ndarray, art: np.ndarray, multiples: np.ndarray) -> list[np.ndarray]:
@@ -160,12 +198,12 @@ def _amounts_to_try(usual: np.ndarray, art: np.ndarray, multiples: np.ndarray) -
     return amounts
 
 
-def _plan(region: Region, multiples: dict[str, np.ndarray], spare: np.ndarray) -> RegionOutcome:
+def _plan(region: Region, multiples: dict[str, np.ndarray], spare: np.ndarray, guess: np.ndarray) -> RegionOutcome:
     periods = _ByPeriod(region)
     by_year = {scenario: periods.by_year(each) for scenario, each in multiples.items()}
-    offer = periods.planner.offer(by_year["optimal"])
     optimal, reallocated, pro_rata = map(by_year.pop, ("optimal", "reallocated", "pro_rata"))
-    plan = periods.planner.plan(optimal, reallocated, pro_rata, offer.schedule, with_best_fit=False, support=by_year)
+    plan = periods.planner.plan(optimal, reallocated, pro_rata, guess, with_best_fit=False, support=by_year)
+    offer = periods.planner.planned
     budget = optimal.tolist() if periods.planner.yearly else float(multiples["optimal"][0])
     plan = replace(plan, settings=plan.settings.model_copy(update={"budget": budget}))
     return RegionOutcome(plan, offer.harm, periods.gain(offer, spare), sated=offer.gain_per_dollar == 0)
