@@ -80,6 +80,16 @@ def test_kenyas_children_are_those_that_unaids_publishes(kenya):
     assert estimate(kenya, "plhiv", age="0-14", year=1990) == pytest.approx(61_000, rel=0.25)
 
 
+def test_mothers_who_lose_art_show_as_infected_children(kenya):
+    def children_infected(**changes):
+        params = kenya.params | kenya.best.to_dict() | changes
+        run = hc.simulate(kenya.model, params=params, start=1990, times=[1990, 2027], outputs=["new_infections_0to14"])
+        return run.table["new_infections_0to14"].iloc[-1]
+
+    usual = children_infected()
+    assert children_infected(dropout=hc.Curve([1990, 2025], [kenya.best["dropout"], 0.5], "step")) > 1.5 * usual
+
+
 def test_a_figure_for_all_ages_is_the_adults_with_children():
     rows = Selection(KENYA, NATIONAL).rows
     assert set(rows["indicator"][rows["measure"] == "on_art"]) == {"on_art_all_ages", "on_art_0to14"}
