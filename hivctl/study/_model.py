@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 from hivctl import models
 from hivctl.country import CountryFit, choose_model
-from hivctl.dynamics import Model
+from hivctl.epi import Model
 from hivctl.planning.plan import check_plan, with_start_year
 from hivctl.planning.regions import RegionalFit
 from hivctl.readers import CountryData

@@ -23,7 +23,8 @@ from hivctl.base import (
     warn,
 )
 from hivctl.country import CountryFit, fit_country
-from hivctl.dynamics import Model, encode_model
+from hivctl.dynamics import encode_model
+from hivctl.epi import Model
 from hivctl.planning.regions._fit_result import RegionalFit, identity
 from hivctl.readers import CountryData, Sources, find_place, un_demography
 

@@ -25,8 +25,7 @@ from hivctl.base import (
     unknown,
 )
 from hivctl.country import CountryFit
-from hivctl.dynamics import Model
-from hivctl.epi import INDICATORS
+from hivctl.epi import INDICATORS, Model
 from hivctl.readers import CountryData
 
 if TYPE_CHECKING:
