@@ -73,13 +73,16 @@ def _positive_part(value: ca.SX, width: ca.SX) -> ca.SX:
 
 def _destinations(model: Model, name: str) -> dict[str, ca.SX | float]:
     """Where people go who lose ART. Among several stages, they divide as the model's own drop-outs do."""
+    leaving = [flow for flow in model.flows if flow.source == name]
+    leaving = [flow for flow in leaving if flow.target and flow.target not in model.roles.on_art]
+    targets = {str(flow.target) for flow in leaving}
+    if len(targets) < 2:
+        is_plain = targets and targets.isdisjoint(model.roles.aids)
+        return {targets.pop() if is_plain else _without_treatment(model, name): 1.0}
     rates: dict[str, ca.SX] = {}
-    for flow in model.flows:
-        if flow.source == name and flow.target and flow.target not in model.roles.on_art:
-            per_person = ca.substitute(flow.rate, model[name], ca.SX(1))
-            rates[flow.target] = rates.get(flow.target, 1e-12) + per_person
-    if len(rates) < 2:
-        return {_without_treatment(model, name): 1.0}
+    for flow in leaving:
+        per_person = ca.substitute(flow.rate, model[name], ca.SX(1))
+        rates[str(flow.target)] = rates.get(str(flow.target), 1e-12) + per_person
     return {destination: rate / sum(rates.values()) for destination, rate in rates.items()}
 
 
