@@ -10,6 +10,7 @@ from numpy.typing import ArrayLike
 from hivctl.base import InputError
 from hivctl.control import Constraint, Term, final, integral
 from hivctl.planning._equations import key, of_programme
+from hivctl.planning._pace import Pace
 from hivctl.planning._projection import Run
 from hivctl.planning._settings import HEALTH, budget_years
 from hivctl.planning._specification import Specification
@@ -76,18 +77,6 @@ class Budget:
     def pool(self, dollars: np.ndarray) -> np.ndarray:
         """For each year, the sum over the years that share their money with it."""
         return dollars if self.yearly else np.full(len(dollars), dollars.sum())
-
-
-@dataclass(frozen=True, eq=False)
-class Pace:
-    """`kept` is each year's money beyond the minimum, as a share of the year before's and at most 1.
-
-    In the first funding cycle, the programmes that are `capped` do not rise, and those that are `held` do not fall.
-    """
-
-    kept: np.ndarray
-    capped: tuple[int, ...] = ()
-    held: tuple[int, ...] = ()
 
 
 @dataclass(frozen=True, eq=False)

@@ -9,8 +9,9 @@ from scipy import sparse
 
 from hivctl.base import InputError
 from hivctl.control import Problem
-from hivctl.planning._accounts import Budget, Goal, Ledger, Pace, nested
+from hivctl.planning._accounts import Budget, Goal, Ledger, nested
 from hivctl.planning._mechanisms import Row
+from hivctl.planning._pace import Pace
 from hivctl.planning._programme import Programme
 from hivctl.planning._settings import CYCLE
 from hivctl.planning._specification import Specification
@@ -322,6 +323,8 @@ class Parameterisation:
         rows = []
         for k, year in enumerate(self.knots):
             in_cycle = k == 0 or self.knots[k - 1] < CYCLE
+            if index in pace.bridged:
+                rows.append((level[k], min(pace.bridged[index][year], upper[year]), np.inf))
             if in_cycle and index in pace.capped:
                 rows.append((level[k], -np.inf, max(self._limits.today[0, index], lower[year])))
             if year - 1 not in self._free:

@@ -10,14 +10,14 @@ import pandas as pd
 
 from hivctl.base import SolverError, rounded
 from hivctl.control import Constraint, DrawSolution, collocate, optimize_draws, tail_mean
-from hivctl.planning._accounts import Accounts, Budget, Goal, Ledger, Pace
+from hivctl.planning._accounts import Accounts, Budget, Goal, Ledger
 from hivctl.planning._costed_model import CostedModel
 from hivctl.planning._limits import Limits, Parameterisation, YearlyProblem
+from hivctl.planning._pace import Pace
 from hivctl.planning._projection import Projector, Run
 from hivctl.planning._rules import CLOSE, AsGiven, ProRata, Runner, WithinBudget, shocked
 from hivctl.planning._samples import Samples
 from hivctl.planning._schedule_file import OwnSchedule
-from hivctl.planning._settings import CYCLE
 from hivctl.planning._solution import (
     OVERSPEND,
     STEP_TOLERANCE,
@@ -37,9 +37,8 @@ _TUNED = 5e-4
 _NO_ROOM = 3e-3
 # Between knots, a schedule is stretched by at most this much to use up a year's money.
 _MOST_STRETCH = 1.25
-# A programme surges if it rises by this share and then falls by as much. Surges are removed at most so often.
-_SURGE = 0.1
-_SURGES = 3
+# A search is repeated at most so often, to steady its schedule or to free its years.
+_REVISIONS = 3
 # A volume is not met if it is short by more than this share.
 _UNMET = 0.02
 # A search that may ration ART starts from this share of the status quo's places, where rationing has a gradient.
@@ -92,8 +91,6 @@ class Search:
             # The money forces programmes to close faster.
             minimum = replace(minimum, goal=replace(minimum.goal, pace=None))
             solution = self._optimum(minimum, minimum.schedule, rationing=False)
-        if not (goal.targets or goal.constant or goal.settled is not None):
-            solution = self._without_surges(minimum, solution)
         if solution.infeasible and goal.targets and not goal.constant:
             solution = self._relaxed(minimum, solution)
         accounts = self._accounts
@@ -278,7 +275,6 @@ class Search:
         return float(max(gained / spent, 0)) if spent > 0 else 0.0
 
     def _optimum(self, minimum: Solution, guess: np.ndarray, rationing: bool) -> Solution:
-        """A mean over the few training draws is off by a little, so each limit is moved by that much."""
         goal = minimum.goal
         if rationing:
             minimum = replace(
@@ -288,6 +284,31 @@ class Search:
             )
         if self._pinned(minimum).all() or not self._indices(rationing):
             return minimum
+        controls, search, prices = self._tuned(minimum, guess, rationing)
+        for _ in range(0 if rationing else _REVISIONS):
+            schedule = controls.schedule(search.schedule)
+            if search.nearest or (revised := self._revised(minimum, schedule)) is None:
+                break
+            if (again := self._tuned(revised, schedule, rationing))[1].doubt:
+                break
+            minimum = revised
+            controls, search, prices = again
+        goal = minimum.goal
+        schedule = controls.schedule(search.schedule)
+        if not search.nearest:
+            wanted = (prices.by_year > np.multiply(goal.cost_penalty, 1 + 1e-6)) & ~minimum.constrained
+            # Next to a knot whose money is not all wanted, a stretch would be a bump in every programme.
+            wanted &= controls.basis @ ~wanted[controls.knots] == 0
+            most = np.where(wanted & controls.interpolated & (not goal.targets), _MOST_STRETCH, 1.0)
+            schedule = self._within(goal, schedule, most)
+        run = self.runner.reported(schedule, goal.shock)
+        return Solution(self._with_unspent(goal, run), schedule, run, minimum.constrained, prices, search)
+
+    def _tuned(
+        self, minimum: Solution, guess: np.ndarray, rationing: bool
+    ) -> tuple[Parameterisation, DrawSolution, Prices]:
+        """A mean over the few training draws is off by a little, so each limit is moved by that much."""
+        goal = minimum.goal
         controls = self._parameterisation(minimum, rationing)
         limits = self._constraints(goal, controls)
         money = len(limits) - len(self._other_limits(goal))
@@ -309,15 +330,7 @@ class Search:
             slack = np.abs(search.constraints["value"] - search.constraints["bound"]).to_numpy()
             if not (tuned & (drift > _TUNED * bounds) & (drift > slack)).any():
                 break
-        prices = self._prices(minimum, controls, limits, search)
-        if not search.nearest:
-            wanted = (prices.by_year > np.multiply(goal.cost_penalty, 1 + 1e-6)) & ~minimum.constrained
-            # Next to a knot whose money is not all wanted, a stretch would be a bump in every programme.
-            wanted &= controls.basis @ ~wanted[controls.knots] == 0
-            most = np.where(wanted & controls.interpolated & (not goal.targets), _MOST_STRETCH, 1.0)
-            schedule = self._within(goal, schedule, most)
-        run = self.runner.reported(schedule, goal.shock)
-        return Solution(self._with_unspent(goal, run), schedule, run, minimum.constrained, prices, search)
+        return controls, search, self._prices(minimum, controls, limits, search)
 
     def _within(
         self, goal: Goal, schedule: np.ndarray, most: np.ndarray | float = 1.0, paced: bool = True
@@ -377,48 +390,49 @@ class Search:
             constant=goal.constant,
         )
 
-    def _pace(self, goal: Goal, minimum: Run, constrained: np.ndarray) -> Pace | None:
+    def _pace(self, goal: Goal, run: Run, constrained: np.ndarray) -> Pace | None:
+        """From the money that is left in a run once ART and the lower bounds are paid for."""
         accounts = self._accounts
-        closes = any(self._spec.mechanisms[index].closes_gradually for index in self._indices(rationing=False))
-        if not (closes and self._spec.settings.closing < 1):
+        if not (self._gradual and self._spec.settings.closing < 1):
             return None
         if (budget := goal.budget) is None:
-            return Pace(np.ones(len(self.today)))
-        usual = accounts.usual_ledger
-        beyond = (self.today - self._limits.bounds(usual, goal).lower).clip(0) * ~self._spec.art
-        as_today = budget.pool(accounts.discounts * (beyond * usual.slope).sum(axis=1))
-        spare = budget.pool(budget.usable - minimum.yearly("cost").mean(axis=0)).clip(0) * ~constrained
-        share = np.concatenate([[1], spare / as_today.clip(1e-9 * budget.total)])
-        return Pace(np.minimum((share[1:] + 1e-12) / (share[:-1] + 1e-12), 1))
+            return Pace.of(np.ones(len(self.today)))
 
-    def _without_surges(self, minimum: Solution, solution: Solution) -> Solution:
-        """Spare money would go for a year or two to whatever can grow fastest. Each such programme must pick a side.
+        def beyond(seen: Ledger) -> np.ndarray:
+            levels = (seen.schedule - self._limits.bounds(seen, goal).lower).clip(0) * ~self._spec.art
+            return accounts.discounts * (levels * seen.slope).sum(axis=1)
 
-        That choice is not a convex one, so it is made between searches.
-        """
-        cycle = slice(CYCLE + 1)
-        for _ in range(_SURGES):
-            pace = solution.goal.pace
-            if pace is None or solution.search is None or solution.infeasible:
-                break
-            capped = list(pace.capped)
-            held = list(pace.held)
-            for index in self._indices(rationing=False):
-                levels = solution.schedule[cycle, index]
-                today = self.today[0, index]
-                peak = int(levels.argmax())
-                affordable = levels[peak] * np.prod(pace.kept[cycle][peak + 1 :])
-                surges = levels[peak] > (1 + _SURGE) * today > 0 and levels[peak:].min() < (1 - _SURGE) * affordable
-                if surges and self._spec.mechanisms[index].closes_gradually and index not in capped + held:
-                    (held if levels.mean() > today else capped).append(index)
-            if len(capped + held) == len(pace.capped + pace.held):
-                break
-            goal = replace(minimum.goal, pace=Pace(pace.kept, tuple(capped), tuple(held)))
-            steadier = self._optimum(replace(minimum, goal=goal), solution.schedule, rationing=False)
-            if steadier.search is None or steadier.search.doubt:
-                break
-            solution = steadier
-        return solution
+        spare = budget.pool(budget.usable - run.yearly("cost").mean(axis=0) + beyond(accounts.ledger(run)))
+        as_today = budget.pool(beyond(accounts.usual_ledger))
+        return Pace.of(spare.clip(0) * ~constrained / as_today.clip(1e-9 * budget.total))
+
+    @property
+    def _gradual(self) -> list[int]:
+        return [index for index in self._indices(rationing=False) if self._spec.mechanisms[index].closes_gradually]
+
+    def _revised(self, minimum: Solution, schedule: np.ndarray) -> Solution | None:
+        """The terms of another search, if this schedule frees money in constrained years or is not steady."""
+        goal = minimum.goal
+        if goal.constant or goal.settled is not None:
+            return None
+        # A year may be short only because the minimum schedule lets the epidemic grow in the years before it.
+        later = minimum.constrained & np.maximum.accumulate(~minimum.constrained)
+        if goal.budget and later.any():
+            opened = np.where(later[:, None], self.lower_bounds(goal), schedule)
+            run = self.runner.reported(opened)
+            freed = later & (run.yearly("cost").mean(axis=0) < (1 - 2 * _NO_ROOM) * goal.budget.usable)
+            if freed.any():
+                constrained = minimum.constrained & ~freed
+                return replace(
+                    minimum,
+                    goal=replace(goal, pace=self._pace(goal, run, constrained)),
+                    schedule=np.where(freed[:, None], opened, minimum.schedule),
+                    constrained=constrained,
+                    prices=Prices(np.where(freed, goal.cost_penalty, minimum.prices.by_year)),
+                )
+        if goal.targets or not goal.pace or not (pace := goal.pace.steadier(schedule, self.today[0], self._gradual)):
+            return None
+        return replace(minimum, goal=replace(goal, pace=pace))
 
     def _constraints(self, goal: Goal, controls: Parameterisation) -> list[Constraint]:
         money = self._accounts.limits(goal.budget, controls.budget_weights(goal.budget)) if goal.budget else []
