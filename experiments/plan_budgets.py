@@ -1,4 +1,4 @@
-"""Plans for the built-in countries at four budgets, and whether they are what an economist would expect."""
+"""Plans for the built-in countries at four shares of today's spending, and whether an economist would expect them."""
 
 import argparse
 import sys
@@ -9,26 +9,26 @@ import pandas as pd
 import hivctl as hc
 
 COUNTRIES = ["Kenya", "Malawi", "Nigeria", "South Africa", "Uganda", "Zimbabwe"]
-BUDGETS = [0.5, 0.75, 1.0, 1.25]
+SHARES = [50, 70, 100, 125]
 
 
-def outcome(plan):
-    totals = plan.outcomes
+def outcome(score, usual):
+    money = score.money
+    health = 100 * score.totals.set_index("output")["mean"] / usual.totals.set_index("output")["mean"]
     return {
-        "trusted": plan.trusted,
-        "spent, % of budget": 100 * totals.loc["optimal", "cost"] / plan.budget,
-        "DALYs, % of status quo": 100 * totals.loc["optimal", "dalys"] / totals.loc["status_quo", "dalys"],
-        "deaths, pro rata, %": 100 * totals.loc["pro_rata", "deaths"] / totals.loc["status_quo", "deaths"],
+        "trusted": score.trusted,
+        "most spent in a year, % of total": 100 * ((money["programmes"] + money["support"]) / money["envelope"]).max(),
+        **{f"{name}, % of status quo": share for name, share in health.items()},
     }
 
 
 def faults(country, table):
     if not table["trusted"].all():
         yield f"{country}: a plan is not to be trusted."
-    if not table["DALYs, % of status quo"].is_monotonic_decreasing:
+    if not table["dalys, % of status quo"].is_monotonic_decreasing:
         yield f"{country}: less money gives better health."
-    if (table.loc[table.index < 1, "deaths, pro rata, %"] <= 100).any():
-        yield f"{country}: a cut spread pro rata adds no deaths."
+    if (table["most spent in a year, % of total"] > 100.5).any():
+        yield f"{country}: a plan is over its total."
 
 
 parser = argparse.ArgumentParser(description=__doc__)
@@ -37,16 +37,20 @@ parser.add_argument("--model", default="national")
 asked = parser.parse_args()
 
 tables = {}
+advice = {}
 found = []
 for country in asked.countries:
-    fit = hc.fit_country(country, asked.model, seed=1)
-    plans = {budget: hc.plan(fit, budget=budget, start_year=2027) for budget in BUDGETS}
-    tables[country] = pd.DataFrame([outcome(plan) for plan in plans.values()], pd.Index(BUDGETS, name="budget"))
+    planner = hc.Planner(hc.fit_country(country, asked.model, seed=1), start_year=2027)
+    scores = {share: planner.optimize(total=f"{share}%") for share in SHARES}
+    usual = planner.score()
+    tables[country] = pd.DataFrame([outcome(score, usual) for score in scores.values()], pd.Index(SHARES, name="total"))
+    for share, score in scores.items():
+        advice[country, share] = score.allocation.pivot(index="programme", columns="year", values="usd").round()
     found += faults(country, tables[country])
-    print(f"\n{country}\n{tables[country].round(1).to_string()}")
-    print(plans[1.0].today.set_index("label")[["model", "reported"]].map("{:,.0f}".format).to_string(), flush=True)
+    print(f"\n{country}\n{tables[country].round(1).to_string()}", flush=True)
 
 out = Path("results/experiments/plan-budgets")
 out.mkdir(parents=True, exist_ok=True)
 pd.concat(tables, names=["country"]).to_csv(out / f"{asked.model}.csv")
+pd.concat(advice, names=["country", "total"]).to_csv(out / f"{asked.model}-by-year.csv")
 sys.exit("\n".join(found) or None)

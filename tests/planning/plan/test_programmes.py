@@ -50,7 +50,7 @@ def test_every_budget_has_an_answer_and_less_is_never_better(cut):
     assert (table["cost"] <= 1.005 * table["budget"] * cut.scenarios["status_quo"]["cost"]).all()
     assert table["dalys"].is_monotonic_decreasing
     assert (table["fewer_on_art"] > 0).tolist() == [True, True, False, False]
-    assert cut.tables["ladder"].query("budget == 0.5 and usd > 0")["programme"].tolist() == ["art"]
+    assert cut.tables["ladder"].query("budget == 0.5 and usd > 0")["programme"].tolist() == ["art", "testing"]
 
 
 def test_a_budget_holds_in_each_year_and_art_goes_last(cut):
