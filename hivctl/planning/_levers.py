@@ -121,7 +121,7 @@ class Lever(Mechanism):
 
     @property
     def probe(self) -> float:
-        return self.today if self.programme.fixed else self.unlike_today
+        return self.unlike_today
 
     def range(self, settings: "PlanSettings") -> Range:
         return self.usual._replace(upper=self.full)

@@ -489,6 +489,8 @@ class Support(Mechanism):
     def check(cls, programme: "Programme") -> None:
         if (programme.unit_cost is None and programme.today is None) or programme.today == FITTED:
             raise ValueError("Support needs its dollars a year, as unit_cost.")
+        if programme.after_cut is not None or programme.minimum:
+            raise ValueError("Support has no after_cut or minimum. Give its dollars as they are now, and any floor.")
         if programme.effect or programme.changes:
             raise ValueError("Support has no effect. Empty effect and changes, or choose another mechanism.")
 

@@ -172,6 +172,7 @@ class Planner:
         problem = PlanProblem(fit, parse_settings(settings), progress)
         self._setup = problem.setup
         self._unused: PlanProblem | None = problem
+        self._scoring: tuple[str, PlanProblem] | None = None
         self.programmes = [*problem.spec.programmes, *problem.finances.today.support]
         self.years = problem.years
         self.today_total = problem.finances.today.total
@@ -189,7 +190,10 @@ class Planner:
         Returns:
             Its volumes, cash and health, with intervals and against the status quo.
         """
-        problem = self._problem(changes)
+        # A file of funding may have been edited since it was read.
+        if self._scoring is None or self._scoring[0] != repr(changes) or changes.get("funding"):
+            self._scoring = repr(changes), self._problem(changes)
+        problem = self._scoring[1]
         spec = problem.spec
         schedules = read_schedules([] if schedule is None else [str(schedule)], spec.programmes, spec.dates)
         if len(schedules) > 1:
