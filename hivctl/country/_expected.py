@@ -1,4 +1,4 @@
-"""What to expect of a key population's size and prevalence, in a place that has no data on them.
+"""What to expect of a key population's size and prevalence, in a country that has no data on them.
 
 The expectation is what the other countries of its region report. It is put on the model's outputs, and not on its
 parameters, so it serves any model that has the group.
@@ -28,7 +28,7 @@ class Relation(NamedTuple):
 
 
 def relations(iso3: str | None) -> list[Relation]:
-    """Those of the country's region, or the world's for a place that is in none."""
+    """Those of the country's region, or the world's for one that is in none."""
     return [
         Relation(line["group"], line["measure"], float(line["intercept"]), float(line["slope"]), float(line["sd"]))
         for line in csv.DictReader(builtin_text("key_populations.csv").splitlines())
