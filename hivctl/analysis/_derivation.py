@@ -17,12 +17,13 @@ import sympy as sp
 from sympy.polys.rings import PolyElement
 
 from hivctl.analysis._algebra import Algebra
-from hivctl.analysis._equations import force_names, hazards
+from hivctl.analysis._equations import force_names, hazards, joined_infections
 from hivctl.analysis._equilibria import EquilibriumSearch
 from hivctl.analysis._field import ConservationLaws
 from hivctl.analysis._numerics import pick, reachable
 from hivctl.analysis._stability import centre_manifold
 from hivctl.dynamics import latex_name
+from hivctl.dynamics.latex import escaped
 from hivctl.dynamics.symbolic import IntractableError, exact, terms, tidy, write
 
 Lines = list[tuple[sp.Symbol, sp.Expr]]
@@ -178,6 +179,8 @@ class Derivation:
             lines = _replaced(lines, names)
             text = (f"  {write(left, False)} = {write(right, False)}" for left, right in lines)
             working.paragraphs.append("\n".join([f"{title}:", *text]))
+            heading = escaped(title.partition(",")[0]).replace("R0", r"$\mathcal{R}_0$")
+            working.equations.append(("", rf"\text{{{heading}:}}"))
             working.equations.extend(
                 (write(a, True, self.latex_names), write(b, True, self.latex_names)) for a, b in lines
             )
@@ -428,7 +431,9 @@ def endemic_state(derivation: Derivation, found: np.ndarray | None) -> dict[str,
     for symbol in (*algebra.x, *forces):
         derivation.latex_names[symbol] = f"{names.get(symbol) or latex_name(symbol.name)}^{{*}}"
     if forces_used:
-        derivation.sections["The rates per head that depend on the state"] = forces_used
+        derivation.sections[
+            "Forces of infection" if all("foi" in x.name for x, _ in forces_used) else "Rates per head"
+        ] = forces_used
     heading = "Endemic proportions" if field.proportions else "Endemic state"
     derivation.sections[heading + (", where they are positive" if found is None else "")] = lines
     return dict(zip(field.states, result, strict=True))
@@ -442,7 +447,7 @@ def _equilibrium_equations(derivation: Derivation, state: list[sp.Expr]) -> tupl
     occupied = np.array([x != 0 for x in state])
     people = [x for x in state if x != 0]
     used = np.flatnonzero(field.stoichiometry[occupied].any(axis=0))
-    rates = list(algebra.of(pick(field.rates, used), state))
+    rates = joined_infections([flows[k] for k in used], algebra.of(pick(field.rates, used), state))
     if field.proportions:
         rates = [rate.xreplace({sp.Add(*people): sp.S.One}) for rate in rates]
     moves = sp.Matrix(field.stoichiometry[np.ix_(occupied, used)].astype(int))

@@ -58,8 +58,8 @@ def equations(
         lines.append((show(name), written))
     varying = shorthand.varying() | set(short.values())
     for name in shown:
-        gains = [rate for flow, rate in zip(flows, rates, strict=True) if flow.target == name]
-        losses = [rate for flow, rate in zip(flows, rates, strict=True) if flow.source == name]
+        gains = [rate for flow, rate in zip(flows, rates, strict=True) if flow.target == name and rate != 0]
+        losses = [rate for flow, rate in zip(flows, rates, strict=True) if flow.source == name and rate != 0]
         lines.append(_equation(sp.Symbol(name).xreplace(short), gains, losses, varying, show, latex))
     if latex:
         return aligned(lines)
@@ -166,8 +166,8 @@ class Shorthand:
             self._add_parts()
 
     def rates(self, flows: Sequence[Flow]) -> list[sp.Expr]:
-        """That of each flow in SymPy."""
-        rates = self._convert([flow.rate for flow in flows], self._names)
+        """That of each flow in SymPy, with infections joined as `joined_infections` does."""
+        rates = joined_infections(flows, self._convert([flow.rate for flow in flows], self._names))
         raw = {*map(sp.Symbol, self.model.compartments), sp.Symbol("N"), *self._totals}
         exposed = {k: sp.Symbol(flow.source) for k, flow in enumerate(flows) if flow.infection and flow.source}
         # A force of infection that holds only the model's own names for things has been named already.
@@ -311,6 +311,15 @@ class Shorthand:
             raise InputError(f"A rate of {self.model.name!r} is too unusual to write out. Simplify it.") from None
 
 
+def joined_infections(flows: Sequence[Flow], rates: Sequence[sp.Expr]) -> list[sp.Expr]:
+    """Of the infections that join the same two compartments, the first has the rate of all, and the rest have zero."""
+    joined = [sp.S.Zero] * len(rates)
+    first: dict[tuple[str | None, str | None], int] = {}
+    for k, (flow, rate) in enumerate(zip(flows, rates, strict=True)):
+        joined[first.setdefault((flow.source, flow.target), k) if flow.infection else k] += rate
+    return joined
+
+
 def hazards(
     rates: Sequence[sp.Expr], sources: Mapping[int, sp.Symbol], varying: set[sp.Symbol]
 ) -> dict[sp.Expr, dict[int, sp.Expr]]:
@@ -322,7 +331,8 @@ def hazards(
     for k, source in sources.items():
         terms = [term / source for term in sp.Add.make_args(rates[k])]
         if not any(1 / source in sp.Mul.make_args(term) for term in terms):
-            constant, part = sp.Add(*terms).as_independent(*varying, as_Add=False)
+            per_head = sp.factor_terms(sp.Add(*terms), clear=False) if len(terms) > 1 else terms[0]
+            constant, part = per_head.as_independent(*varying, as_Add=False)
             if part != 1 and constant != 0:
                 groups.setdefault(part, {})[k] = constant
     found = {}

@@ -71,6 +71,7 @@ def broken(formula: str, room: float = PAGE) -> list[str]:
 def aligned(equations: Iterable[tuple[str, str]], environment: str = "aligned") -> str:
     """Equations, each given as its left and right sides, with their equals signs in line and long ones broken.
 
+    One with no left side is a line by itself, such as a heading.
     An `aligned` block goes inside mathematics. An `align*` stands alone, and can run over several pages.
     """
     equations = list(equations)
@@ -78,7 +79,7 @@ def aligned(equations: Iterable[tuple[str, str]], environment: str = "aligned") 
     rows = []
     for left, right in equations:
         first, *rest = broken(right, max(room, PAGE / 3))
-        rows += [f"{left} &= {first}", *(rf"&\quad {line}" for line in rest)]
+        rows += [f"{left} &= {first}" if left else f"& {first}", *(rf"&\quad {line}" for line in rest)]
     return f"\\begin{{{environment}}}\n" + " \\\\\n".join(rows) + f"\n\\end{{{environment}}}"
 
 
@@ -297,7 +298,10 @@ def text_width(text: str) -> float:
     total = 0.0
     for index, part in enumerate(re.split(r"(?<!\\)\$", text)):
         letters = re.sub(r"\\allowbreak|[\\{}]", "", part)
-        sizes = (8.4 if c in "mw%&" or c.isupper() else 3.5 if c in " .,:;ijlf" else 5.2 for c in letters)
+        sizes = (
+            8.4 if c in "mw%&" or c.isupper() else 3.4 if c in " .,:;ijlf" else 4.0 if c in "rst()" else 5.2
+            for c in letters
+        )
         total += width(part) if index % 2 else sum(sizes)
     return total
 

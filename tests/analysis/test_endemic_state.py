@@ -40,6 +40,13 @@ def test_the_endemic_state_is_that_of_the_thesis_even_while_r0_is_below_one():
     assert sp.cancel(found.endemic["I"] - expected) == 0
 
 
+def test_a_flow_of_infection_for_each_stage_is_one_force_of_infection(seir):
+    seir.infection("S", "E", seir.parameter("early", 0.1) * seir["S"] * seir["E"] / seir.N)
+    a = hc.analyze(seir)
+    assert at(a.symbolic.endemic["S"], a.values) == approx(1000 / (0.1 / 0.201 + 0.9 * 0.2 / (0.201 * 0.301)))
+    assert "foi = (E*early + I*beta)/N" in a.equations()
+
+
 def test_the_endemic_state_is_printed_in_terms_of_r0():
     found = hc.analyze(hc.models.get("interference")).symbolic
     assert "S = Lambda/(R0*mu)" in repr(found)

@@ -83,7 +83,7 @@ def test_a_rate_held_in_a_parameter_is_among_the_equations(sir):
     hazard = sir.parameter("hazard", 2 * sir.parameter("share", sir["I"] / sir.N))
     sir.infection("S", "I", hazard * sir["S"])
     lines = [" ".join(line.split()) for line in hc.analyze(sir).equations().splitlines()]
-    assert lines[:4] == ["N = I + R + S", "foi = I*beta*(1 - u)/N", "share = I/N", "hazard = 2*share"]
+    assert lines[:4] == ["N = I + R + S", "share = I/N", "hazard = 2*share", "foi = I*beta*(1 - u)/N + hazard"]
 
 
 def test_a_counter_is_no_part_of_an_equilibrium_or_its_picture(seir):
