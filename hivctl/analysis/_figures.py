@@ -141,8 +141,12 @@ def sensitivity_in_time(model: Model, table: pd.DataFrame, output: str, **option
         ax.fill_between(rows.index, rows[f"{kind}_lower"], rows[f"{kind}_upper"], color=colour, alpha=0.15, lw=0)
     ax.axhline(0, color=GREY, linewidth=0.8)
     measure = "PRCC with" if kind == "prcc" else "Total Sobol index of"
-    ax.set(xlabel=model.label("time"), ylabel=f"{measure} {output} (95% interval)")
-    return panels.finish(f"Sensitivity of {output}", legend=True)
+    ax.set(xlabel=model.label("time"), ylabel=f"{measure} {output}\n(95% interval)")
+    # A key of symbols is narrow enough to stand at the side. One of words goes below.
+    is_narrow = all(symbol.startswith("$") for symbol in _symbols(model, names))
+    if is_narrow:
+        ax.legend(loc="center left", bbox_to_anchor=(1, 0.5), frameon=False, labelspacing=0.2, handlelength=1.6)
+    return panels.finish(f"Sensitivity of {output}", legend=not is_narrow)
 
 
 def scatter(

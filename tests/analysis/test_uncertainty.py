@@ -56,7 +56,7 @@ def test_prcc_through_time_over_priors_against_the_closed_form(sir):
         assert row["p_value"] == approx(2 * stats.t.sf(abs(t), 196), rel=1e-6, abs=0)
     points = found.plot_scatter("gamma", time=2).axes[0].lines[0].get_xydata()
     assert np.corrcoef(points.T)[0, 1] == approx(found.table["prcc"]["gamma", 2])
-    assert len(found.plot().legends[0].get_texts()) == 3
+    assert len(found.plot().axes[0].get_legend().get_texts()) == 3
 
 
 def test_a_joint_prior_keeps_its_correlation(sir):
