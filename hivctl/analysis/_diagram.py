@@ -37,7 +37,7 @@ _ON_SCREEN = 1.25
 _BLUE = COLOURS[0]
 _ORANGE = COLOURS[1]
 _GREY = COLOURS[7]
-_KIND_COLOURS = [colour for colour in COLOURS if colour not in (_ORANGE, _GREY)]
+_KIND_COLOURS = [colour for colour in COLOURS if colour not in (_ORANGE, _GREY)] + ["#882255", "#8c6d31", "#332288"]
 
 
 @dataclass(frozen=True)

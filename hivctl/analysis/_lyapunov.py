@@ -360,5 +360,5 @@ def _runs(field: VectorField, x: np.ndarray, slowest: float) -> Lyapunov:
         else:
             reason = "No Lyapunov function was found, and a run from one start did not arrive. It may cycle."
             return Lyapunov(_CLAIM, None, "none", reason=reason)
-    reason = f"The graph method gives no Lyapunov function here. Runs from {count} scattered starts all arrive."
+    reason = f"No Lyapunov function was found. Runs from {count} scattered starts all arrive."
     return Lyapunov(_CLAIM, True, "sampled", reason=reason)
