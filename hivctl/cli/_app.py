@@ -10,10 +10,9 @@ from typer.core import TyperCommand
 import hivctl
 from hivctl.base import InputError, SolverError, collect_rarely, warn
 from hivctl.cli._analyze import analyze
-from hivctl.cli._compare import compare
 from hivctl.cli._console import BAD_INPUT, INTERRUPTED, UNTRUSTED, note, plain_warnings
 from hivctl.cli._data import data
-from hivctl.cli._fit import fit
+from hivctl.cli._fit import compare, fit
 from hivctl.cli._models import models
 from hivctl.cli._plan import init, plan, run
 from hivctl.cli._simulate import simulate

@@ -4,7 +4,7 @@ import functools
 import inspect
 import os
 import re
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
@@ -42,14 +42,8 @@ _FLAGS = {name: _flag(name, keyword) for name, keyword in DATA_OPTIONS.items()}
 
 
 def with_data_options(command: Command) -> Command:
-    """Give a command --data, --download and the reading options. `data_settings` finds them in its context."""
+    """Give a command --data, --download and the reading options. `study_from` finds them in its context."""
     return _with_flags(command, {"data": Data, "download": Download, **_FLAGS})
-
-
-def data_settings(given: Mapping[str, Any]) -> dict[str, Any]:
-    """The keywords of `Sources`, but for `until`, from a command's `context.params`."""
-    files = [str(path) for path in given["data"] or ()]
-    return {"files": files} | {name: given[name] for name in ("download", *DATA_OPTIONS)}
 
 
 def _with_reading_options(command: Command) -> Command:

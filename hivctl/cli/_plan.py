@@ -21,8 +21,8 @@ from hivctl.cli._options import (
     Set,
     Until,
     Workers,
+    study_from,
 )
-from hivctl.cli._study import study_from
 
 if TYPE_CHECKING:
     from hivctl.study import Study

@@ -13,7 +13,7 @@ from hivctl.cli._options import Force, Json, ModelName, Out, Set, parse_settings
 if TYPE_CHECKING:
     import pandas as pd
 
-    from hivctl.epi import Model
+    from hivctl.dynamics import CompartmentalModel
 
 _USUAL_LENGTH = 50
 _MOST_TIMES = 11
@@ -72,7 +72,7 @@ def simulate(
         note(f"{part}. For all of them, use --json or --out.")
 
 
-def _main_quantities(model: "Model", columns: list[str], asked: list[str]) -> list[str]:
+def _main_quantities(model: "CompartmentalModel", columns: list[str], asked: list[str]) -> list[str]:
     """All the columns of a small model. Of a large one: those asked for, and its totals in place of its strata."""
     if len(columns) <= _MOST_QUANTITIES:
         return columns
