@@ -48,7 +48,7 @@ class RunOptions:
         scheduler: The address of a Dask cluster to use in their place.
     """
 
-    progress: Progress = lambda status: None
+    progress: Callable[[str], None] = lambda status: None
     announce: Callable[[str], object] = lambda line: None
     out: Path | None = None
     force: bool = False

@@ -16,8 +16,8 @@ from hivctl.base.data_options import DATA_OPTIONS
 from hivctl.planning.plan import PlanSettings, SettingsTable, input_error, read_programmes
 from hivctl.readers import Sources, decode_text, find_place, read_bytes
 
-# Format 2 differs in what it means by naming no model: see `_legacy.implied_model`.
-STUDY_FORMAT = Format("The study", unchanged)
+# Format 2 differs in what it means by naming no model: see `_legacy.implied_model`. Format 3 adds settings.
+STUDY_FORMAT = Format("The study", unchanged, unchanged)
 _REPEAT = "# Repeat this run with: hivctl run study.toml --out NEW_FOLDER\n"
 _CHECKSUM_DIGITS = 12
 
