@@ -149,7 +149,7 @@ def _cell_text(value: Any, kind: Kind, scale: float) -> str:
 def _scaled(amount: float) -> str:
     if abs(amount) < 0.05:
         return "<0.1" if amount > 1e-4 else "0"
-    return f"{amount:,.1f}"
+    return f"{amount:,.{0 if abs(amount) >= 1000 else 1}f}"
 
 
 def write_workbook(path: Path, sheets: "Mapping[str, Sheet | pd.DataFrame]") -> None:

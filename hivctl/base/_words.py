@@ -59,10 +59,10 @@ def counted(count: int, noun: str, plural: str = "") -> str:
 
 
 def listed(words: Sequence[str], last: str = "and", most: int | None = None) -> str:
-    """Such as "a, b and c". Words that hold commas get semicolons, and any beyond `most` are only counted."""
+    """Such as "a, b and c". Items that are lists themselves get semicolons. Any beyond `most` are only counted."""
     if most and len(words) > most:
         words = [*words[: most - 1], f"{len(words) - most + 1} others"]
-    if any(", " in word for word in words) and len(words) > 1:
+    if any(", " in word or f" {last} " in word for word in words) and len(words) > 1:
         return f"{'; '.join(words[:-1])}; {last} {words[-1]}"
     return f" {last} ".join(filter(None, [", ".join(words[:-1]), *words[-1:]]))
 

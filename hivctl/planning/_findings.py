@@ -62,7 +62,8 @@ def value_for_money(settings: PlanSettings, comparisons: Mapping[str, Any]) -> I
         word = "savings" if money["later_cost"]["mean"] < 0 else "costs"
         later = f"or {dollars(with_later, 2)} with later {word}" if with_later > 0 else "and later savings repay it"
         verdict = "cost-effective" if with_later <= settings.threshold else "not cost-effective"
-        yield f"{against}, the new money costs {price} per DALY averted, {later}. That is {verdict} at {threshold}."
+        later = "" if dollars(with_later, 2) == price else f", {later}"
+        yield f"{against}, the new money costs {price} per DALY averted{later}. That is {verdict} at {threshold}."
         return
     later = (
         f"or {dollars(with_later, 2)} with what changes later" if with_later > 0 else "and later costs outweigh that"
@@ -119,7 +120,7 @@ def unfunded(programmes: Sequence[Programme], solution: Solution, break_evens: S
         if levels.max() > _NONE:
             state = "is held at its lowest level" if levels.min() > _NONE else "gets nothing at first"
         verb = "get more" if levels.max() > _NONE else "enter the plan"
-        entry = f"It would {verb} below about {dollars(each.enters)} a unit, against {dollars(programme.price)} now."
+        entry = f"It would {verb} below about {dollars(each.enters, 2)} a unit, against {dollars(programme.price)} now."
         yield f"{capital(programme.title)} {state}. {entry if each.enters else 'No lower price would change that.'}"
 
 

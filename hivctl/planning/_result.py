@@ -48,7 +48,7 @@ def _with_programmes(content: dict[str, Any]) -> dict[str, Any]:
 
 def _with_whole_budget(content: dict[str, Any]) -> dict[str, Any]:
     """Format 2 had the modelled programmes alone."""
-    empty = {table: {column: [] for column in columns} for table, columns in _WHOLE_BUDGET.items()}
+    empty: dict[str, Any] = {table: {column: [] for column in columns} for table, columns in _WHOLE_BUDGET.items()}
     conclusions = content["conclusions"]
     rows = len(conclusions.get("programme", ()))
     allocation = content["allocation"]

@@ -34,7 +34,7 @@ _STANDINGS = {"holds": "Yes", "close": "A close call", "by rule": "Yes, by rule"
 _SUPPORT_RULES = {"in proportion": "In proportion", "cut first": "Cut first", "kept": "Kept as today"}
 
 
-def average_year(plan: "BasePlan", table: pd.DataFrame, rows: str, values: str) -> pd.DataFrame:
+def average_year(plan: "BasePlan", table: pd.DataFrame, rows: str | list[str], values: str) -> pd.DataFrame:
     """The `values` in an average one of the decision's years, with a column for each scenario."""
     during = table[table["year"].isin(plan.decision_years)]
     return _pivot(during, rows, "scenario", values) / len(plan.decision_years)
@@ -485,7 +485,7 @@ def _by_line(plan: "BasePlan", table: pd.DataFrame) -> pd.DataFrame:
     kinds = table.index.get_level_values("kind")
     parts = []
     for kind in ("programme", "support", "unallocated"):
-        part = table[kinds == kind].droplevel("kind").rename(index=lambda name: capital(plan.titles.get(name, name)))
+        part = table[kinds == kind].droplevel("kind").rename(index=plan.titles).rename(index=capital)
         parts.append(part)
         if 1 < len(part) < len(table):
             parts.append(part.sum().to_frame(_SUBTOTALS[kind]).T)

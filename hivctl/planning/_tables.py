@@ -125,7 +125,7 @@ def over_the_plan(scenario: Scenario, usual: Scenario) -> pd.DataFrame:
 
 def _beside(values: np.ndarray, usual: np.ndarray) -> dict[str, Any]:
     """The mean and 95% interval over the draws, and those of what is averted, draw by draw."""
-    columns = {}
+    columns: dict[str, Any] = {}
     for names, draws in (
         (("mean", "lower", "upper"), values),
         (("averted", "averted_lower", "averted_upper"), usual - values),

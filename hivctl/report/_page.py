@@ -29,6 +29,7 @@ _MOST_COLUMNS = 9
 _IN_A_PART = 7
 _FEWEST_COLUMNS_TO_FOLD = 3
 _MOST_ACROSS_A_PHONE = 8
+_CHARACTERS_ACROSS_A_PHONE = 52
 # The function that lays out each kind, by name, so that one report does not import what all the others need.
 _LAYOUTS = {
     "fit": "_fit.fit_page",
@@ -172,7 +173,11 @@ def _grid(table: pd.DataFrame, totals: Collection[str] = ()) -> dict[str, Any]:
     columns = [[_cell(value) for value in table.iloc[:, k]] for k in range(table.shape[1])]
     styles = [_style(cells) for cells in columns]
     rows = [(row[0] in totals, list(zip(row, styles, strict=True))) for row in zip(*columns, strict=True)]
-    return {"head": list(zip(table.columns, styles, strict=True)), "rows": rows, "across": _across_a_phone(styles)}
+    return {
+        "head": list(zip(table.columns, styles, strict=True)),
+        "rows": rows,
+        "across": _across_a_phone(styles, columns),
+    }
 
 
 def _cell(value: object) -> str:
@@ -194,12 +199,16 @@ def _style(cells: list[str]) -> str:
     return "prose" if longest > _LONGEST_PHRASE else "words" if longest > _LONGEST_WORD else "word"
 
 
-def _across_a_phone(styles: list[str]) -> int:
+def _across_a_phone(styles: list[str], columns: list[list[str]]) -> int:
     """On a phone, a row's name and its phrases take whole lines, and this many cells share one. With 0, it scrolls."""
     if len(styles) < _FEWEST_COLUMNS_TO_FOLD or styles[0] == "number":
         return 0
-    across = sum(style in ("number", "word") for style in styles[1:])
-    return max(across, 1) if across <= _MOST_ACROSS_A_PHONE else 0
+    short = [cells for style, cells in zip(styles[1:], columns[1:], strict=True) if style in ("number", "word")]
+    if len(short) > _MOST_ACROSS_A_PHONE:
+        return 0
+    widest = max((len(word) for cells in short for cell in cells for word in cell.split()), default=0)
+    lines = math.ceil(len(short) / max(_CHARACTERS_ACROSS_A_PHONE // (widest + 1), 1))
+    return math.ceil(len(short) / lines) if short else 1
 
 
 def _is_numeric(text: str) -> bool:

@@ -168,8 +168,18 @@ def _survey(region: Region, multiples: np.ndarray | None, pilot: Survey | None) 
                 schedule = attempt(factor * first).schedule
             money, gains = _borrowed(money, gains, pilot)
     seen = planner.usual_ledger
-    figures = map(np.array, (money, gains, harm, planner.setup.recent_cut))
-    return Survey(usual, art, *figures, seen.usd, seen.eligible, schedule, planner.spec.names)
+    return Survey(
+        usual=usual,
+        art=art,
+        money=np.array(money),
+        gains=np.array(gains),
+        harm_as_today=np.array(harm),
+        recent_cut=np.array(planner.setup.recent_cut),
+        usd=seen.usd,
+        eligible=seen.eligible,
+        schedule=schedule,
+        names=planner.spec.names,
+    )
 
 
 def _borrowed(money: list[float], gains: list[float], pilot: Survey) -> tuple[list[float], list[float]]:
