@@ -120,7 +120,7 @@ def unfunded(programmes: Sequence[Programme], solution: Solution, break_evens: S
         if levels.max() > _NONE:
             state = "is held at its lowest level" if levels.min() > _NONE else "gets nothing at first"
         verb = "get more" if levels.max() > _NONE else "enter the plan"
-        entry = f"It would {verb} below about {dollars(each.enters, 2)} a unit, against {dollars(programme.price)} now."
+        entry = f"It would {verb} below about ${rounded(each.enters)} a unit, against {dollars(programme.price)} now."
         yield f"{capital(programme.title)} {state}. {entry if each.enters else 'No lower price would change that.'}"
 
 
