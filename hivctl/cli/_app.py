@@ -10,6 +10,7 @@ from typer.core import TyperCommand
 import hivctl
 from hivctl.base import InputError, SolverError, collect_rarely, warn
 from hivctl.cli._analyze import analyze
+from hivctl.cli._browser import browser
 from hivctl.cli._console import BAD_INPUT, INTERRUPTED, UNTRUSTED, note, plain_warnings
 from hivctl.cli._data import data
 from hivctl.cli._fit import compare, fit
@@ -39,6 +40,7 @@ app = typer.Typer(
 )
 for command in (plan, fit, compare, data, analyze, simulate, models, init, run):
     app.command(cls=_Command)(command)
+app.command("app", cls=_Command)(browser)
 
 
 def _show_version(asked: bool) -> None:

@@ -1,6 +1,6 @@
 """Users' own schedules: levels in a column for each programme, or volumes or dollars in a row for each."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import NamedTuple
@@ -81,9 +81,14 @@ def read_schedules(paths: Sequence[str], programmes: Sequence[Programme], dates:
     if len(schedules) == 1:
         return {OWN: next(iter(schedules.values()))}
     for name in schedules:
-        if plain_name(name) in _BUILT_IN - {OWN}:
-            raise InputError(f"The plan has a scenario {name!r} of its own. Rename that schedule's file or scenario.")
+        check_scenario_name(name)
     return schedules
+
+
+def check_scenario_name(name: str, others: Iterable[str] = ()) -> None:
+    """Refuse a name that a schedule's file could not tell from one of the plan's own, or from `others`."""
+    if not plain_name(name) or plain_name(name) in {*map(plain_name, others), *_BUILT_IN - {OWN}}:
+        raise InputError(f"The plan has a scenario called {name!r} already, or cannot use that name. Choose another.")
 
 
 def schedule_headings(path: str) -> list[str]:

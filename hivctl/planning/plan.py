@@ -14,8 +14,8 @@ from hivctl.planning._planner import PlanProblem
 from hivctl.planning._programme import Programme
 from hivctl.planning._released import has_levers, levers_named, with_start_year
 from hivctl.planning._result import Plan, Score
-from hivctl.planning._schedule_file import read_schedules
-from hivctl.planning._settings import PlanSettings, budget_years, parse_settings
+from hivctl.planning._schedule_file import check_scenario_name, read_schedules
+from hivctl.planning._settings import PlanSettings, budget_years, decision_years, parse_settings
 from hivctl.planning._specification import check_plan
 from hivctl.planning._spreadsheets import programme_table, read_programmes, write_programmes
 from hivctl.planning._validation import SettingsTable, input_error
@@ -32,6 +32,8 @@ __all__ = [
     "SettingsTable",
     "budget_years",
     "check_plan",
+    "check_scenario_name",
+    "decision_years",
     "default_programmes",
     "has_levers",
     "input_error",
@@ -150,6 +152,7 @@ class Planner:
         programmes: The programmes and lines of support, at the prices in use.
         years: The years of the plan.
         today_total: All of today's spending, in dollars a year.
+        threshold: The dollars that a DALY averted is taken to be worth.
         trusted: Whether the checks that do not depend on a schedule were passed.
         warnings: Why not, and other cautions.
 
@@ -175,6 +178,7 @@ class Planner:
         self._scoring: tuple[str, PlanProblem] | None = None
         self.programmes = [*problem.spec.programmes, *problem.finances.today.support]
         self.years = problem.years
+        self.threshold = problem.spec.settings.threshold
         self.today_total = problem.finances.today.total
         faults = [check.fault for check in problem.assembly.checks if not check.passed]
         self.trusted = not faults
