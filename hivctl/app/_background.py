@@ -10,9 +10,9 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import IO, Any
 
-from loky import BrokenProcessPool, ProcessPoolExecutor
+from loky import BrokenProcessPool
 
-from hivctl.base import HivctlWarning, InputError, SolverError, digest
+from hivctl.base import HivctlWarning, InputError, SolverError, digest, worker_process
 
 _ANSWERS_KEPT = 300
 _ERROR = "Error: "
@@ -51,7 +51,7 @@ class Worker:
         self._answers: OrderedDict[str, Answer] = OrderedDict()
         self._wanted: list[Question] = []
         self._changed = threading.Condition()
-        self._process = ProcessPoolExecutor(1)
+        self._process = worker_process()
         threading.Thread(target=self._work, daemon=True).start()
 
     def ask(self, questions: Sequence[Question]) -> list[Answer | None]:
@@ -73,7 +73,7 @@ class Worker:
         """Drop the question in hand. The next one has to set its planner up again."""
         with self._changed:
             self._wanted = []
-            process, self._process = self._process, ProcessPoolExecutor(1)
+            process, self._process = self._process, worker_process()
         process.shutdown(wait=False, kill_workers=True)
 
     def _work(self) -> None:

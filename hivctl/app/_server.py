@@ -2,8 +2,8 @@
 
 import socket
 import webbrowser
-from collections.abc import Callable
-from contextlib import closing
+from collections.abc import AsyncIterator, Callable
+from contextlib import asynccontextmanager, closing
 from pathlib import Path
 from typing import Any
 from urllib.parse import quote
@@ -40,17 +40,12 @@ def serve(folder: Path, port: int | None, open_browser: bool, announce: Callable
     with closing(_listen(port)) as listener, _lock(workspace).acquire():
         port = listener.getsockname()[1]
         address = f"http://{LOOPBACK}:{port}/"
-        worker = Worker()
-        app = OwnPagesOnly(_Site(workspace, worker).application(), port)
+        app = OwnPagesOnly(_Site(workspace, Worker()).application(), port)
         config = uvicorn.Config(app, log_level="warning", proxy_headers=False, timeout_graceful_shutdown=1)
         announce(address)
         if open_browser:
             webbrowser.open(address)
-        try:
-            uvicorn.Server(config).run([listener])
-        finally:
-            workspace.stop()
-            worker.cancel()
+        uvicorn.Server(config).run([listener])
 
 
 def _listen(port: int | None) -> socket.socket:
@@ -96,7 +91,16 @@ class _Site:
             Route("/country/{key}/download/{name}", self._download),
             Route("/country/{key}/{screen}", self._screen, methods=methods),
         ]
-        return Starlette(routes=routes, exception_handlers={InputError: self._refusal})
+        return Starlette(routes=routes, exception_handlers={InputError: self._refusal}, lifespan=self._lifespan)
+
+    @asynccontextmanager
+    async def _lifespan(self, _: Starlette) -> AsyncIterator[None]:
+        """Nothing goes on running once the server has stopped."""
+        try:
+            yield
+        finally:
+            self._workspace.stop()
+            self._worker.cancel()
 
     async def _start(self, request: Request) -> Response:
         screen = Start(self._workspace, self._worker)

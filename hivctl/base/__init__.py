@@ -41,7 +41,7 @@ from hivctl.base._progress import Pace, Progress, reporter
 from hivctl.base._results import Files, Result, Table, result_class, summary_of, write_files, write_result
 from hivctl.base._sheets import Column, Sheet, write_workbook
 from hivctl.base._words import capital, counted, dollars, interval, listed, number, rounded, span, whole
-from hivctl.base._workers import collect_rarely, cores
+from hivctl.base._workers import collect_rarely, cores, worker_process
 
 __all__ = [
     "CHECKPOINT",
@@ -99,6 +99,7 @@ __all__ = [
     "unknown",
     "warn",
     "whole",
+    "worker_process",
     "wrapped",
     "write_csv",
     "write_file",

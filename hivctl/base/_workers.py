@@ -96,11 +96,10 @@ class Processes:
             pool.shutdown(kill_workers=True)
 
     def _new_pool(self) -> Any:
-        from loky import ProcessPoolExecutor
 
         # loky replaces a worker that has grown large. That loses nothing, so it is no news to the user.
         warnings.filterwarnings("ignore", category=UserWarning, module="loky")
-        return ProcessPoolExecutor(1, timeout=_SECONDS_IDLE, initializer=_start_process, initargs=(os.getpid(),))
+        return worker_process(_SECONDS_IDLE)
 
 
 class Cluster:
@@ -163,6 +162,13 @@ class Cluster:
             f"The Dask cluster at {self._address} {state}. {remedy}, or leave out --scheduler, and repeat the "
             "command: it goes on from the work that was finished."
         )
+
+
+def worker_process(idle: float | None = None) -> Any:
+    """An executor of one process, which ends with this one, or after `idle` seconds without work."""
+    from loky import ProcessPoolExecutor
+
+    return ProcessPoolExecutor(1, timeout=idle, initializer=_start_process, initargs=(os.getpid(),))
 
 
 def _serve(call: bytes) -> bytes:

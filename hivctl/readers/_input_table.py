@@ -171,7 +171,7 @@ def _column(position: int, written: str, names: dict[str, str]) -> _Column:
         name = re.sub(r"(^|_)(in|fy|per_(year|person(_year)?))$|^fy_", "", name)
     name = names.get(name, name) or ("usd" if unit.symbol == DOLLARS else "" if year else plain_name(written))
     unread = " ".join(re.findall(r"\w+", _PLAIN_WORDS.sub(" ", inside)))
-    return _Column(position, written, "_".join(filter(None, [name, year and f"{year:.0f}"])), unit, unread)
+    return _Column(position, written, "_".join(filter(None, [name, f"{year:.0f}" if year else ""])), unit, unread)
 
 
 def _table(sheet: Sheet, header: int, names: dict[str, str], one_unit: bool) -> Table:
