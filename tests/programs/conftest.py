@@ -45,6 +45,7 @@ def small(users_folder, monkeypatch):
     """Fits of `national` stop early, apart from Kenya's, and plans use few draws."""
     fit_country = hc.fit_country
     plan = hc.plan
+    planner = hc.Planner
 
     def brief_fit(country, model="cascade", **options):
         if model == "national" and country != "Kenya":
@@ -53,3 +54,4 @@ def small(users_folder, monkeypatch):
 
     monkeypatch.setitem(vars(hc), "fit_country", brief_fit)
     monkeypatch.setitem(vars(hc), "plan", lambda fit, **settings: plan(fit, **settings | FEW_DRAWS))
+    monkeypatch.setitem(vars(hc), "Planner", lambda fit, **settings: planner(fit, **settings | FEW_DRAWS))
