@@ -96,7 +96,7 @@ def write_study(
         shutil.copyfile(stored / name, home / "fit" / name)
     for kind in (kind for kind in ("spending", "funding") if kind in plan):
         (home / kind).mkdir(exist_ok=True)
-        plan[kind] = str(shutil.copy(plan[kind], home / kind))
+        plan[kind] = str(shutil.copy(str(plan[kind]), home / kind))
     if schedules:
         tables = [meeting.rows(schedule).assign(scenario=name) for name, schedule in schedules.items()]
         write_csv(home / "scenarios.csv", pd.concat(tables))
