@@ -28,11 +28,14 @@ class Relation(NamedTuple):
 
 
 def relations(iso3: str | None) -> list[Relation]:
-    """Those of the country's region, or the world's for one that is in none."""
+    """Those of the country's region. The world's stand in where it has none."""
+    lines = list(csv.DictReader(builtin_text("key_populations.csv").splitlines()))
+    found = {}
+    for region in ("world", unaids_region(iso3)):
+        found |= {(line["group"], line["measure"]): line for line in lines if line["region"] == region}
     return [
-        Relation(line["group"], line["measure"], float(line["intercept"]), float(line["slope"]), float(line["sd"]))
-        for line in csv.DictReader(builtin_text("key_populations.csv").splitlines())
-        if line["region"] == (unaids_region(iso3) or "world")
+        Relation(group, measure, float(line["intercept"]), float(line["slope"]), float(line["sd"]))
+        for (group, measure), line in found.items()
     ]
 
 

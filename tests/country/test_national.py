@@ -10,7 +10,7 @@ from scipy import special
 import hivctl as hc
 from hivctl.country import Quantity, choose_model
 from hivctl.country._adapt import adapt
-from hivctl.country._expected import expected_key_populations
+from hivctl.country._expected import expected_key_populations, relations
 from hivctl.country._observations import Selection
 from hivctl.country._setup import Period
 from hivctl.readers import Sources
@@ -111,6 +111,11 @@ def test_the_share_expected_to_inject_follows_the_region(country, least, most):
     expected = {one.name: one.values[0] for one in expected_key_populations(setup, rows, country)}
     assert least < special.expit(expected["log_odds_of_being_pwid"]) < most
     assert "excess_log_odds_msm" not in expected
+
+
+@pytest.mark.parametrize("country", ["KEN", "SEN", "EGY", "PAK", "KAZ", "PER", "JAM", "ESP", None])
+def test_every_region_has_an_expected_size_and_prevalence_for_three_groups(country):
+    assert len({(one.group, one.measure) for one in relations(country)}) == 6
 
 
 def test_a_count_is_not_fitted_beside_its_own_rate(tmp_path):
