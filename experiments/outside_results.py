@@ -1,4 +1,4 @@
-"""hivctl's national model beside other models' published results. Nothing in hivctl is tuned to them.
+"""hivctl's national model beside other models' published results. No value in hivctl is fitted to them.
 
 docs/methods/planning.md explains each gap of over twofold.
 """

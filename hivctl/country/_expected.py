@@ -45,15 +45,16 @@ def expected_key_populations(setup: Setup, rows: pd.DataFrame, iso3: str | None)
     known = set(zip(rows["group"], rows["measure"], strict=True))
     series = []
     for group, measure, intercept, slope, sd in relations(iso3):
-        quantity = Quantity(measure, group=group)
-        if (group, measure) in known or not expressions.has(quantity):
+        modelled = expressions.of(Quantity(measure, group=group))
+        adults = expressions.of(Quantity(measure, ages=PRIME_AGES if measure == "population" else ""))
+        if (group, measure) in known or modelled is None or adults is None:
             continue
         if measure == "population":
             name = f"log_odds_of_being_{group}"
-            value = _log_odds(expressions.of(quantity) / expressions.of(Quantity("population", ages=PRIME_AGES)))
+            value = _log_odds(modelled / adults)
         else:
             name = f"excess_log_odds_{group}"
-            value = _log_odds(expressions.of(quantity)) - slope * _log_odds(expressions.of(Quantity("prevalence")))
+            value = _log_odds(modelled) - slope * _log_odds(adults)
         setup.model.output(name, value)
         series.append(Series(name, [setup.last_year], [intercept], noise.Normal(sd)))
     return series
