@@ -178,7 +178,7 @@ class Assembly:
         if cheapest or optimal.goal.least_cost:
             need = self._envelope("targets", cheapest or optimal.scenario)
         budget = optimal.goal.budget
-        return self._finances.gap(need.total, budget and budget.by_year / self._accounts.discounts)
+        return self._finances.gap(need.total, budget.by_year / self._accounts.discounts if budget else None)
 
     def _studies(self, answers: Answers) -> dict[str, pd.DataFrame]:
         spec = self._spec

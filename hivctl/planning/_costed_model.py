@@ -1,7 +1,6 @@
 """A fitted model with its programmes acting in it, and with money and health as outputs."""
 
 import math
-from itertools import groupby
 from typing import Any
 
 import casadi as ca
@@ -59,8 +58,8 @@ class CostedModel(Equations):
             self.add_shock(begins, begins + shock.years)
         self._discount = ca.exp(-math.log1p(spec.settings.discount) * (self.model.t - spec.dates.start))
         doses = {spec.mechanisms[index]: self._dose(index) for index in spec.by_name}
-        for kind, members in groupby(sorted(doses, key=lambda each: (each.stage, type(each).__name__)), type):
-            kind.act_together(self, {each: doses[each] for each in members})
+        for kind in sorted({type(each) for each in doses}, key=lambda kind: (kind.stage, kind.__name__)):
+            kind.act_together(self, {each: dose for each, dose in doses.items() if type(each) is kind})
         self.rate("cost", self._discount * sum(self._pay(each, dose) for each, dose in doses.items()))
         outputs = self._changed_outputs()
         self._add_health(outputs, doses)

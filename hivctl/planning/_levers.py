@@ -343,7 +343,7 @@ LEVERS: dict[str, type[Lever]] = {
 def lever_rows(model: Model, iso3: str | None) -> dict[str, dict[str, Any]]:
     """The default programmes of a model that declares levers: ART, and one for each lever."""
     costs = unit_costs(iso3)
-    rows = {"art": {"label": "ART", "unit": "person-years", "mechanism": "places"}}
+    rows: dict[str, dict[str, Any]] = {"art": {"label": "ART", "unit": "person-years", "mechanism": "places"}}
     prices = {"art": costs["art"]}
     has_main = set(model.roles.levers) >= _MAIN
     for role, lever in LEVERS.items():

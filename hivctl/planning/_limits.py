@@ -248,6 +248,7 @@ class Parameterisation:
                 if self._pace and self._spec.mechanisms[index].closes_gradually:
                     rows += self._closing(unit[:, column], index, self._pace)
                     rows += self._lasting(unit[:, column], index)
+        rows += self._through_outreach(unit)
         for members, slope, least in self._bounds.shares:
             rows += self._shared_money(unit, members, slope, least)
         for members, most in self._limits.families:
@@ -361,6 +362,26 @@ class Parameterisation:
                 if is_corner and ((row := by_year[later] - gain) < 0).any():
                     rows.append((row, -given[later] - (given[earlier] if year else 0), np.inf))
         return list({row[0].tobytes(): row for row in rows}.values())
+
+    def _through_outreach(self, unit: np.ndarray) -> list[Row]:
+        """A key population gets its PrEP through its outreach, so a plan does not take PrEP beyond outreach's reach."""
+        programmes = [self._spec.programmes[index] for index in self.indices]
+        rows = []
+        for column, outreach in enumerate(programmes):
+            products = [
+                k for k, each in enumerate(programmes) if each.family == "prep" and each.group == outreach.group
+            ]
+            if outreach.family != "outreach" or not (outreach.group and products):
+                continue
+            today = self._limits.today[0, self.indices]
+            lower = self._bounds.lower[:, self.indices][:, products].sum(axis=1)
+            # PrEP that is beyond it today, or that has a floor, is reached some other way.
+            beyond = max(today[products].sum() - today[column], 0) + lower
+            rows += [
+                (unit[k, column] - unit[k, products].sum(axis=0), -beyond[year], np.inf)
+                for k, year in enumerate(self.knots)
+            ]
+        return rows
 
     def _shared_money(self, unit: np.ndarray, members: list[int], slope: np.ndarray, least: np.ndarray) -> list[Row]:
         chosen = np.isin(members, self.indices)

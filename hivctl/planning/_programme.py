@@ -62,7 +62,8 @@ class Programme(SettingsTable):
         ceiling: The greatest volume in any year.
         fixed: Keep it at today's coverage.
         family: Products of one family, such as "prep", share their people: nobody gets two. The families "tests"
-            and "prep" are also set beside the country's reported figures.
+            and "prep" are also set beside the country's reported figures. A group's "prep" is delivered through
+            its "outreach", if it has any, and covers no more people than that does.
         source: Where the figures come from.
 
     Example:

@@ -48,7 +48,7 @@ class OwnSchedule:
         """A warning for each programme whose dollars are not its people at `prices`, by (year, programme)."""
         cost = self.people * prices
         differs = np.abs(self.usd_beside - cost) > _SAME_MONEY * cost + 1
-        for k in np.flatnonzero(differs.any(axis=0)):
+        for k in np.flatnonzero(differs.any(axis=0)).tolist():
             first = differs[:, k].argmax()
             yield (
                 f"{self.source} gives both people and usd for {programmes[k].name}, and they disagree. In "

@@ -178,7 +178,7 @@ class Search:
         if solution.search is None or solution.infeasible:
             return None
         controls = self._parameterisation(
-            solution, self._spec.rationed(solution.schedule).any() and not solution.constrained.any()
+            solution, bool(self._spec.rationed(solution.schedule).any()) and not solution.constrained.any()
         )
         usual = self._project(self.today, self._samples.best)
         limits = [
@@ -190,10 +190,10 @@ class Search:
         )
         problem = self._problem(solution.goal, controls, limits, params=self._costed.params | values)
         try:
-            solution = collocate(problem, guess=controls.unknowns(solution.schedule), **_COLLOCATION)
+            found = collocate(problem, guess=controls.unknowns(solution.schedule), **_COLLOCATION)
         except SolverError:
             return None
-        unknowns = np.transpose([curve.values for curve in solution.controls.values()])
+        unknowns = np.transpose([curve.values for curve in found.controls.values()])
         return controls.schedule(unknowns)
 
     def informed(self, solution: Solution, row: int) -> tuple[Run, bool]:

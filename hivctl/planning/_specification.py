@@ -105,7 +105,7 @@ class Specification:
 
     def rationed(self, schedule: np.ndarray) -> np.ndarray:
         """The years in which a schedule limits the number on ART."""
-        return (schedule[:, self.art] < 1).any(axis=1)
+        return schedule[:, self.art].min(axis=1) < 1
 
 
 def specify(

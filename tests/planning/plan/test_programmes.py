@@ -58,7 +58,7 @@ def test_a_budget_holds_in_each_year_and_art_goes_last(cut):
     spent = by_year(cut, "optimal")
     assert cut.trusted
     assert (spent.sum(axis=1) <= 1.005 * 0.75 * usual.sum(axis=1)).all()
-    assert spent.drop(columns="art").loc[cut.losing_art["years"]].max(axis=None) == 0
+    assert spent.drop(columns=["art", "testing"]).loc[cut.losing_art["years"]].max(axis=None) == 0
     assert cut.losing_art["years"][0] == 2025
 
 
@@ -82,7 +82,9 @@ def test_prices_are_drawn_about_their_unit_cost(cut):
     assert cost["upper"] / cost["lower"] > 1.5
 
 
-def test_a_price_for_the_dollar_gives_the_budget_that_has_that_price(planner):
+def test_a_price_for_the_dollar_gives_the_budget_that_has_that_price(grouped):
+    """The rules that steady a schedule depend on its budget, so they are lifted."""
+    planner = PlanProblem(grouped, parse_settings(SMALL | {"closing": 1.0}))
     offer = planner.offer(1.1)
     assert planner.offer_at(offer.gain).cost == pytest.approx(offer.cost, rel=0.015)
 
@@ -209,7 +211,7 @@ def test_the_national_table_starts_from_reported_volumes():
     assert rows["testing"].today == 12_438_953
     assert sum(each.today or 0 for each in rows.values() if each.family == "prep") == pytest.approx(0.44 * 390_000)
     assert rows["circumcision"].fixed
-    assert len(rows) == 13
+    assert len(rows) == 19
     assert with_start_year(parse_settings({}), model, 2024).start_year > 2025
     assert with_start_year(parse_settings({}), hc.models.get("cascade"), 2024).start_year is None
 

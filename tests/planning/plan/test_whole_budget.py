@@ -233,6 +233,17 @@ def test_the_order_of_the_rows_changes_nothing(grouped, planner):
     pd.testing.assert_frame_equal(one.sort_index(), other.sort_index(), rtol=1e-6, atol=1e-6)
 
 
+def test_prep_for_a_key_population_keeps_its_outreach_open(grouped):
+    """On its own merits, this outreach would close."""
+    rows = [
+        hc.Programme("outreach_sex_workers", effect=0.01),
+        hc.Programme("long_acting_prep_sex_workers", unit_cost=5),
+    ]
+    score = hc.Planner(grouped, programmes=rows, **SMALL).optimize(total="110%")
+    planned = score.allocation.pivot(index="year", columns="programme", values="level").iloc[-1]
+    assert planned["outreach_sex_workers"] >= 0.99 * planned.filter(like="prep").sum() > 0.3
+
+
 def test_two_equal_products_are_said_to_tie(hazards):
     rows = [
         hc.Programme(name, group="low", **PREP | {"today_coverage": 0.02, "reach": 0.06}) for name in ("one", "other")
