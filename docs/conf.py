@@ -45,6 +45,21 @@ nb_output_stderr = "remove"
 # The Python blocks of these pages run as the site is built, and show their output. The tests run those of the others.
 EXECUTED = "tutorials/*"
 _NOTEBOOK = "---\nfile_format: mystnb\nkernelspec: {name: python3}\n---\n"
+# A page that has a folder of its own name runs its shell commands too, in a copy of that folder.
+_SET_UP = """```{{code-cell}} python
+:tags: [remove-cell]
+import os, shutil, subprocess, sys
+shutil.copytree({!r}, ".", dirs_exist_ok=True)
+os.environ["PATH"] = os.path.dirname(sys.executable) + os.pathsep + os.environ["PATH"]
+```
+"""
+_COMMAND = """```sh
+{0}```
+```{{code-cell}} python
+:tags: [remove-input]
+print(subprocess.check_output({0!r}, shell=True, text=True), end="")
+```
+"""
 
 
 def is_executed(page: str) -> bool:
@@ -56,6 +71,10 @@ def as_notebook(app: "Sphinx", page: str, source: list[str]) -> None:
     """Turn a page's Python blocks into cells, so that the page itself can stay plain Markdown."""
     if is_executed(page):
         source[0] = _NOTEBOOK + re.sub(r"^```python$", "```{code-cell} python", source[0], flags=re.MULTILINE)
+    if is_executed(page) and (files := app.srcdir / page).is_dir():
+        first, *others = re.split(r"^```sh\n(.*?)^```\n", source[0], flags=re.MULTILINE | re.DOTALL)
+        parts = [_COMMAND.format(part) if index % 2 == 0 else part for index, part in enumerate(others)]
+        source[0] = first + _SET_UP.format(str(files)) + "".join(parts)
 
 
 def unlink_other_pages(app: "Sphinx", page: str, source: list[str]) -> None:
