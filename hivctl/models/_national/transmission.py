@@ -27,10 +27,10 @@ def add_infections(m: Model) -> None:
     beta = m["beta"]
     sexual = beta * m["sexual_risk"]
     imbalance = ca.sqrt(m["sex_ratio"])
-    everyone = dict.fromkeys(m.dimensions["group"], 1.0) | {"msm": m["msm_women"]}
+    men = {"all": 1, "msm": m["msm_women"] - 1}  # Men who have sex with men are in "all" too.
     from_other_sex = {
-        "female": sexual * imbalance * _infectious_share(m, "male", **everyone),
-        "male": sexual / imbalance * _infectious_share(m, "female", **everyone),
+        "female": sexual * imbalance * _infectious_share(m, "male", **men),
+        "male": sexual / imbalance * _infectious_share(m, "female", all=1),
     }
     from_clients = sexual * m["sex_work_risk"] * _infectious_share(m, "male", clients=1, pwid=m["pwid_clients"])
     from_sex_workers = sexual * m["sex_work_risk"] * m["client_risk"] * _infectious_share(m, "female", sex_workers=1)
@@ -43,7 +43,9 @@ def add_infections(m: Model) -> None:
 
     for name in m.select("S"):
         labels = m.compartments[name].labels
-        sex, age, group = labels["sex"], labels["age"], labels["group"]
+        sex = labels["sex"]
+        age = labels["age"]
+        group = labels["group"]
         general = from_other_sex[sex]
         protection = circumcision.get(labels.get("circumcised", ""), 1)
         by_age = _age_risk(m, sex, age)
