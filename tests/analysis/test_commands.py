@@ -108,7 +108,9 @@ def test_a_paper_script_explains_each_disagreement(tmp_path, monkeypatch, capsys
 
 def test_the_national_model_is_shown_by_stage_and_stratum(run):
     shown = run("models", "national")
-    assert len(shown.splitlines()) < 160
+    equations, parameters = shown.split("\nparameter ")
+    assert len(equations.splitlines()) < 100
+    assert len(parameters.splitlines()) < len(hc.models.get("national").parameters)
     assert "U_i' = " in shown
     men = run("models", "national", "--where", "sex=male", "--where", "age=50+")
     assert "S_male_50plus_yes' = " in men
@@ -121,5 +123,5 @@ def test_the_national_model_comes_to_rest_at_the_endemic_state_that_analyze_find
     shown = run("analyze", "national")
     assert len(shown.splitlines()) < 70
     model = hc.models.get("national")
-    end = hc.simulate(model, 3000, start=2050, times=[3000], outputs=["plhiv", "N"]).table.iloc[-1]
-    assert f"at a prevalence of {100 * end['plhiv'] / end['N']:.3g}%" in " ".join(shown.split())
+    end = hc.simulate(model, 3000, start=2050, times=[3000], outputs=["prevalence"]).table.iloc[-1]
+    assert f"at a prevalence of {100 * end['prevalence']:.3g}%" in " ".join(shown.split())
