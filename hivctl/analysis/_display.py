@@ -58,7 +58,9 @@ def by_stage(model: Model, table: pd.DataFrame) -> pd.DataFrame:
 
 def by_label(model: Model, table: pd.DataFrame, dimension: str) -> pd.DataFrame:
     """The rows added up by stratum. People to whom the dimension does not apply are left out."""
-    strata = [model.compartments[name].labels.get(dimension) if name in model.compartments else None for name in table.index]
+    strata = [
+        model.compartments[name].labels.get(dimension) if name in model.compartments else None for name in table.index
+    ]
     return table.groupby(pd.Index(strata), sort=False).sum(min_count=1)
 
 
