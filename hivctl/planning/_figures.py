@@ -167,12 +167,12 @@ def frontier(table: pd.DataFrame, points: pd.DataFrame, warning: str, **options:
     health.plot(spent, table["dalys_by_money"], "o-", markersize=4, label="best plan for the money")
     for style, marker in zip(_styles(list(points.index)), cycle("sD^v"), strict=False):
         share, dalys = points.loc[style.scenario]
-        colour = COLOURS[1] if style.scenario == "optimal" else style.colour
+        colour = COLOURS[6] if style.scenario == "optimal" else style.colour
         health.plot(100 * share, dalys, marker, color=colour, label=style.label)
     health.set(title="Against today's money, best used", ylabel="DALYs averted, discounted")
     steps = table["icer"].to_numpy()[1:]
     price.hlines(steps, spent[:-1], spent[1:], color=COLOURS[0], linewidth=2)
-    price.set(title="Cost-effectiveness of each step", ylabel="US$ per further DALY averted", ylim=(0, None))
+    price.set(title="Cost-effectiveness of each step", ylabel="US$ per DALY averted", ylim=(0, None))
     if np.isfinite(steps).any() and np.nanmax(steps) > _LOG_FROM * np.nanmin(steps):
         price.set_ylim(np.nanmin(steps) / 2, 2 * np.nanmax(steps))
         price.set_yscale("log")

@@ -109,7 +109,7 @@ def decision(plan: "BasePlan", with_advice: bool = True) -> Sheet | None:
     if plan.lines.empty:
         return None
     table = plan.decision.set_index("programme")
-    table = table[table[["today_usd", "plan_usd"]].max(axis=1) >= 1]
+    table = table[table[["today_people", "today_usd", "plan_usd"]].max(axis=1) >= 1]
     names = _with_units(plan, table.index)
     others = average_year(plan, plan.lines, "kind", "usd")[["status_quo", "optimal"]]
     others = others[others.max(axis=1) >= 1]
@@ -132,6 +132,8 @@ def decision(plan: "BasePlan", with_advice: bool = True) -> Sheet | None:
         heading = f"Under {_threshold(plan)} a DALY?"
         columns.append(Column(heading, [*passes.map({True: "yes", False: "no"}), *blank]))
     note = f"An average year of {period(plan.decision_years)}, not discounted. Today is today's coverage, carried on."
+    if ((table["today_people"] >= 1) & (table["today_usd"] < 1)).any():
+        note += " A programme that has people and no money is paid for within other lines."
     return Sheet("The decision", columns, f"{note} {_PEOPLE}", [_TOTAL])
 
 
