@@ -230,7 +230,8 @@ def test_the_order_of_the_rows_changes_nothing(grouped, planner):
     one, other = (
         each.optimize(total="110%").allocation.set_index(["year", "programme"]) for each in (planner, backwards)
     )
-    pd.testing.assert_frame_equal(one.sort_index(), other.sort_index(), rtol=1e-6, atol=1e-6)
+    # Dollars are added in the table's order, and the search can magnify that rounding up to its own tolerance.
+    pd.testing.assert_frame_equal(one.sort_index(), other.sort_index(), rtol=1e-4, atol=1e-6)
 
 
 def test_prep_for_a_key_population_keeps_its_outreach_open(grouped):
