@@ -73,7 +73,8 @@ class Worker:
         """Drop the question in hand. The next one has to set its planner up again."""
         with self._changed:
             self._wanted = []
-            process, self._process = self._process, worker_process()
+            process = self._process
+            self._process = worker_process()
         process.shutdown(wait=False, kill_workers=True)
 
     def _work(self) -> None:

@@ -124,7 +124,8 @@ def read_plan(folder: str) -> Content:
 
 def with_range(row: Content, edits: Content) -> Content:
     """A programme's edited cells. An effect outside its old range is taken as certain."""
-    low, high = row.get("effect_low"), row.get("effect_high")
+    low = row.get("effect_low")
+    high = row.get("effect_high")
     is_outside = "effect" in edits and not (low or 0) <= edits["effect"] <= (high or edits["effect"])
     return edits | ({"effect_low": None, "effect_high": None} if is_outside else {})
 
