@@ -1,5 +1,6 @@
 """Users' own schedules: levels in a column for each programme, or volumes or dollars in a row for each."""
 
+import re
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from pathlib import Path
@@ -11,6 +12,7 @@ from hivctl.base import InputError, unknown, warn
 from hivctl.planning._programme import Programme
 from hivctl.planning._programme_names import programme_named
 from hivctl.planning._settings import Calendar
+from hivctl.planning._spreadsheets import MANY_CONTACTS
 from hivctl.readers import Cell, Row, Table, plain_name, read_table
 
 OWN = "own"
@@ -26,7 +28,9 @@ _MEASURES = {
 # Figures that stand under a year and nothing else get this heading.
 _FIGURE = "figure"
 _SYNONYMS = _MEASURES | {"intervention": "programme", "unit": "measure", "option": "scenario"}
+_SYNONYMS |= {"value": _FIGURE, "target": _FIGURE}
 _COLUMNS = ("year", "programme", "scenario", "region", "measure", "people", "usd", "level", _FIGURE)
+_IN_PEOPLE = re.compile(r"(?i)\((number of )?(people|persons|tests|number)\b")
 # Prices are drawn about their unit costs, so dollars are this close to people times price and no closer.
 _SAME_MONEY = 0.03
 
@@ -153,8 +157,8 @@ def _schedule(table: Table, rows: list[Row], programmes: Sequence[Programme], da
 
 
 def _by_column(table: Table, rows: list[Row], programmes: Sequence[Programme]) -> Iterator[_Entry]:
-    """A column holds a programme's levels, or its dollars if it says so. A plan's own schedule.csv gives its levels."""
-    headings = [name for name in table.headings if name not in ("year", "scenario")]
+    """A column holds a programme's levels, unless it says dollars or people. A plan's schedule.csv gives its levels."""
+    headings = [name for name in table.headings if name not in ("year", "scenario", "total")]
     if exported := [name for name in headings if name.endswith("_level")]:
         if len(exported) < len(headings):
             warn(f"{table.name}: only the columns that end in _level are read. For people or usd, edit allocation.csv.")
@@ -162,20 +166,26 @@ def _by_column(table: Table, rows: list[Row], programmes: Sequence[Programme]) -
     columns = {name: _index(name.removesuffix("_level"), programmes) for name in headings}
     others = set(table.headings) - {name for name, index in columns.items() if index is None}
     table.refuse_unknown([*others, *(each.name for each in programmes)])
+    table.warn_of_unread(others)
     for name, index in columns.items():
+        measure = "people" if _IN_PEOPLE.search(table.as_written.get(name, "")) else "level"
         for row in rows:
             if index is not None:
-                yield from _entry(row, row[name], "usd" if row[name].unit == "USD" else "level", programmes, index)
+                yield from _entry(row, row[name], "usd" if row[name].unit == "USD" else measure, programmes, index)
 
 
 def _by_row(table: Table, rows: list[Row], programmes: Sequence[Programme]) -> Iterator[_Entry]:
     table.refuse_unknown(_COLUMNS)
+    table.warn_of_unread(_COLUMNS)
     if len({row["region"].text for row in rows} - {""}) > 1:
         raise InputError(f"{table.name} has several regions. Keep the rows of one, or add them up.")
     for row in rows:
         if (index := _index(row["programme"].text, programmes)) is None:
             raise unknown(f"programme in {row.where}:", row["programme"].text, [each.name for each in programmes])
         cells = [(measure, row[measure]) for measure in ("people", "usd", "level")]
+        said = _MEASURES.get(plain_name(row["measure"].text))
+        if said and not row[said] and any(cell for _, cell in cells):
+            raise row["measure"].error(f"it says {said}, and the figure's heading does not. Call that column value.")
         cells += [(_measure(table, row), row[_FIGURE])] if row[_FIGURE] else []
         entries = [entry for measure, cell in cells for entry in _entry(row, cell, measure, programmes, index)]
         if [entry.measure for entry in entries] == ["people", "usd"]:
@@ -194,8 +204,8 @@ def _measure(table: Table, row: Row) -> str:
         return "usd"
     if said.unit == "%" or row[_FIGURE].unit == "%":
         return "level"
-    if not said:
-        warn(f"{table.name}: the figures under its years are read as people. For dollars, put US$ in its title.")
+    if plain_name(said.text) in ("", "thousands", "millions"):
+        warn(f"{table.name}: figures with no unit are read as people. For dollars, put US$ in its title.")
     return _MEASURES.get(plain_name(said.text), "people")
 
 
@@ -212,6 +222,9 @@ def _entry(row: Row, cell: Cell, measure: str, programmes: Sequence[Programme], 
         )
     if value < 0:
         raise cell.error(f"{measure} cannot be below zero. Correct {cell.text}.")
+    is_typed = "_level" not in "".join(row.cells) and cell.unit != "%"
+    if measure == "level" and programme.action.level_is_coverage and value > MANY_CONTACTS and is_typed:
+        warn(f"{cell.where}: {cell.text} is a coverage of {value:.0%}. For {value:g}%, write {value / 100:g}.")
     one_unit = {"people": 1, "usd": programme.price, "level": 0}[measure]
     # A plan's own allocation.csv, which has both people and usd, may hold tiny amounts.
     if 0 < value < one_unit and not (row["people"] and row["usd"]):

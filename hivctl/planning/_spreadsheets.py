@@ -15,8 +15,11 @@ _FIELDS = [name for name in Programme.model_fields if name != "name"]
 _YEARS = ("price_year", "first_year")
 _SYNONYMS = dict.fromkeys(["cost", "price", "unit_price", "cost_per_unit", "usd"], "unit_cost")
 _SYNONYMS |= dict.fromkeys(["programme_name", "program_name", "intervention"], "programme")
+_SYNONYMS |= dict.fromkeys(["current_coverage", "baseline_coverage", "coverage_today"], "today_coverage")
+_SYNONYMS |= dict.fromkeys(["max_coverage", "maximum_coverage", "saturation"], "reach")
+_SYNONYMS |= {"start_year": "first_year", "efficacy": "effect", "effectiveness": "effect", "change": "changes"}
 # Coverage counts contacts with each person in a year. A figure above this is more likely a percentage.
-_MANY_CONTACTS = 4.0
+MANY_CONTACTS = 4.0
 
 
 def _today(cell: Cell) -> float | str | None:
@@ -46,6 +49,7 @@ def read_programmes(path: str | Path) -> list[Programme]:
     """The programmes in a CSV file or a workbook. An empty cell is an argument left out."""
     table = read_table(path, "programme", _FIELDS, _SYNONYMS)
     table.refuse_unknown(["programme", *_FIELDS])
+    table.warn_of_unread(["programme", *_FIELDS])
     programmes = []
     for row in table.rows:
         if not row["programme"]:
@@ -108,7 +112,7 @@ def _slips_of_unit(row: Programme, programme: Programme) -> Iterator[str]:
             f"Programme {row.name!r}: today_coverage is {row.today_coverage:.0%}, far beyond its reach of {reach:.0%}. "
             f"For {row.today_coverage:g}%, write {row.today_coverage / 100:g}. For a volume, use today."
         )
-    limits = {"today_coverage": _MANY_CONTACTS, "reach": _MANY_CONTACTS, "growth": max(min(reach, _MANY_CONTACTS), 1)}
+    limits = {"today_coverage": MANY_CONTACTS, "reach": MANY_CONTACTS, "growth": max(min(reach, MANY_CONTACTS), 1)}
     for name, most in limits.items():
         if (value := getattr(row, name)) is not None and value > most:
             yield (

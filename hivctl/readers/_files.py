@@ -17,7 +17,7 @@ from typing import Any, NamedTuple
 
 from hivctl.base import LIMITS, InputError, warn
 from hivctl.readers._cells import EMPTY, parse_figure
-from hivctl.readers._workbook import read_workbook
+from hivctl.readers._workbook import Merged, read_workbook
 
 _ZIP = b"PK\x03\x04"
 _OLD_EXCEL = b"\xd0\xcf\x11\xe0"
@@ -48,6 +48,14 @@ class Sheet(NamedTuple):
     name: str = ""
     comma_separated: bool = False
     hidden: bool = False
+    hidden_rows: frozenset[int] = frozenset()
+    merged: tuple[Merged, ...] = ()
+
+    def warn_of_hidden_rows(self) -> None:
+        """They are read, as a spreadsheet's own sums count them, but their author may think them gone."""
+        if rows := [str(row + 1) for row, cells in enumerate(self.rows) if row in self.hidden_rows and any(cells)]:
+            listed = ", ".join(rows[:5]) + (f" and {len(rows) - 5:,} more" if rows[5:] else "")
+            warn(f"{self.source} has hidden rows, which are read too: {listed}. To leave them out, delete them.")
 
     def where(self, row: int, column: int) -> str:
         """A cell's position as a spreadsheet shows it, from indices that start at zero."""
@@ -211,8 +219,16 @@ def _sheets(source: str, file_name: str, content: bytes) -> list[Sheet]:
         with archive.reading() if archive else nullcontext():
             tabs = read_workbook(content, archive.zip if archive else None, source)
         return [
-            Sheet(f"{source}, sheet {name}" if tabs[1:] else source, text_rows(rows), file_name, name, hidden=hidden)
-            for name, rows, hidden in tabs
+            Sheet(
+                f"{source}, sheet {tab.name}" if tabs[1:] else source,
+                text_rows(tab.rows),
+                file_name,
+                tab.name,
+                hidden=tab.hidden,
+                hidden_rows=tab.hidden_rows,
+                merged=tab.merged,
+            )
+            for tab in tabs
         ]
     text = decode_text(content, source)
     if re.match(r'\s*(\[\s*\{|\{\s*")', text):

@@ -109,6 +109,8 @@ class Cell:
     def year(self) -> int | None:
         """A calendar year. A span such as 2027/28 gives its first."""
         self.check()
+        if is_several_years(self.text):
+            raise self.error(f"{self.text} is several years. Give each year its own row and figure.")
         year = parse_year(self.text)
         if self and not (year and year.is_integer()):
             raise self.error(f"cannot read {self.text[:40]!r} as a year. Write it with four digits.")
@@ -189,10 +191,17 @@ class Cell:
         return "," if mark == "." else "."
 
 
+def is_several_years(text: str) -> bool:
+    """Whether it names a span such as 2027-29, which is longer than a financial year such as 2027/28."""
+    span = re.search(r"(?<!\d)20(\d\d)(?:/\d\d)? ?(?:-|to|/) ?(?:FY ?)?(?:20)?(\d\d)(?![-\d])", tidy(text))
+    return span is not None and int(span[2]) - int(span[1]) > 1
+
+
 def bare_number(text: str) -> str:
     """A cell without its currency, and with the accountant's "$-" and "(120)" as 0 and -120."""
     currency, text = _split_currency(tidy(text))
     text = re.sub(r"^- +(?=\d)", "-", text.strip())
+    text = re.sub(r"(?i)(?<=\d)( ?(/ ?|per |a )(year|yr|annum|person|patient|client))+$", "", text)
     if currency and re.fullmatch(r"-+\?*", text):
         return "0"
     text = re.sub(r"^\( ?([\d.,' ]+)\)$", r"-\1", text)

@@ -6,13 +6,14 @@ import re
 from collections.abc import Collection, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from difflib import get_close_matches
+from itertools import zip_longest
 from pathlib import Path
 from typing import NamedTuple
 
 from hivctl.base import InputError, unknown, warn
-from hivctl.readers._cells import decimal_marks, is_figure, parse_figure, split_year, tidy
+from hivctl.readers._cells import decimal_marks, is_figure, parse_figure, parse_year, split_year, tidy
 from hivctl.readers._files import Sheet, content_sheets, read_bytes
-from hivctl.readers._input_cell import DOLLARS, Cell, Unit, bare_number, split_unit
+from hivctl.readers._input_cell import DOLLARS, Cell, Unit, bare_number, is_several_years, split_unit
 from hivctl.readers._places import fold
 
 # A heading this like a known one is taken for a slip.
@@ -22,6 +23,8 @@ _ROUNDING = 0.01
 _SYNONYMS = {"program": "programme", "programs": "programme", "programmes": "programme", "gender": "sex"}
 _SYNONYMS |= dict.fromkeys(["years", "annee", "ano", "calendar_year", "fiscal_year", "financial_year"], "year")
 _SYNONYMS |= dict.fromkeys(["ages", "age_group"], "age")
+_SYNONYMS |= dict.fromkeys(["no", "s_n", "sn", "s_no", "sr_no", "serial_no"], "no")
+_SCALE_WORDS = {1.0: "", 1e3: "thousands", 1e6: "millions", 1e9: "billions"}
 _REMARKS = re.compile(
     r"(.*_)?(remarks?|(foot)?notes?|comments?|descriptions?|details|explanations?|rationale|reasons?|sources?"
     r"|remarques?|commentaires?|observations?|notas?|comentarios?)(_.*)?"
@@ -61,13 +64,14 @@ class Row:
 class Table:
     """A table's `name` for messages, its plain `headings`, and its `rows`.
 
-    A heading that names a year ends with it, as in "usd_2027".
+    A heading that names a year ends with it, as in "usd_2027". `wrong_totals` are warnings that the caller gives.
     """
 
     name: str
     headings: list[str]
     rows: list[Row]
     as_written: Mapping[str, str] = field(default_factory=dict)
+    wrong_totals: Sequence[str] = ()
 
     def written(self, heading: str) -> str:
         """A heading in the user's own spelling, without its brackets."""
@@ -79,8 +83,16 @@ class Table:
     def refuse_unknown(self, known: Collection[str]) -> None:
         """Pass over a column of words, but not over one of numbers, or a heading that may be misspelt."""
         for heading in self.headings:
-            if heading not in known and (self.has_numbers(heading) or get_close_matches(heading, known, 1, _NEARLY)):
+            if heading not in (*known, "no") and (
+                self.has_numbers(heading) or get_close_matches(heading, known, 1, _NEARLY)
+            ):
                 raise unknown(f"column in {self.name}:", heading, known, "To have it ignored, call it remarks.")
+
+    def warn_of_unread(self, known: Collection[str]) -> None:
+        """Name the columns of words that are passed over, as they may have been meant to choose or to limit."""
+        for heading in self.headings:
+            if heading not in (*known, "no") and any(row.cells.get(heading) for row in self.rows):
+                warn(f"{self.name}: the column {self.written(heading)!r} is not read. To confirm it, call it remarks.")
 
     def years_down(self, name: str) -> "Table":
         """This table with a column "year" and a row for each, if its years run across the top.
@@ -94,6 +106,8 @@ class Table:
             return self
         # A last column may add the years up.
         others = [heading for heading in self.headings if heading not in dated and not _TOTAL.fullmatch(heading)]
+        if any(what == name for what, _ in dated.values()):
+            dated = {heading: its for heading, its in dated.items() if not its[0].startswith("total")}
         rows = []
         for row in self.rows:
             for year in dict.fromkeys(year for _, year in dated.values()):
@@ -121,6 +135,7 @@ def read_table(
     synonyms: Mapping[str, str] | None = None,
     *,
     one_unit: bool = False,
+    subtotals: bool = False,
 ) -> Table:
     """Read a table with one row of headings, without the titles above it, its totals, or the remarks around it.
 
@@ -130,6 +145,7 @@ def read_table(
         columns: Plain headings to take as they are, even if they look like those of remarks or name a unit.
         synonyms: Other spellings of headings, in plain form, each with the heading that it stands for.
         one_unit: Whether all its figures are of one kind, such as money, so that a title's unit is theirs.
+        subtotals: Whether some rows may add up others, so that the caller must judge its `wrong_totals`.
 
     Returns:
         The rows that hold anything. A heading that the caller does not know is left for it to refuse.
@@ -145,7 +161,11 @@ def read_table(
         raise InputError(f"{sheet.source} is hidden, and no other sheet has a column {keys[0]}. Show it, or add one.")
     for other, _ in others:
         warn(f"Only {sheet.source} is read, and not the sheet {other.name}. To use that one, put it first.")
-    return _table(sheet, header, names, one_unit)
+    sheet.warn_of_hidden_rows()
+    table = _table(sheet, header, names, one_unit)
+    for fault in () if subtotals else table.wrong_totals:
+        warn(fault)
+    return table
 
 
 def _header(sheet: Sheet, keys: list[str], names: dict[str, str]) -> int | None:
@@ -168,15 +188,18 @@ def _column(position: int, written: str, names: dict[str, str]) -> _Column:
     year, outside = split_year(outside)
     name = plain_name(outside)
     if name not in names:
-        name = re.sub(r"(^|_)(in|fy|per_(year|person(_year)?))$|^fy_", "", name)
+        name = re.sub(r"(^|_)(in|fy|per_(year|person((_per)?_year)?))$|^fy_", "", name)
     name = names.get(name, name) or ("usd" if unit.symbol == DOLLARS else "" if year else plain_name(written))
     unread = " ".join(re.findall(r"\w+", _PLAIN_WORDS.sub(" ", inside)))
+    if unit.symbol == DOLLARS:
+        unread = re.sub(r"^(constant )?20\d\d( prices)?$|^(current|constant)$", "", unread)
     return _Column(position, written, "_".join(filter(None, [name, f"{year:.0f}" if year else ""])), unit, unread)
 
 
 def _table(sheet: Sheet, header: int, names: dict[str, str], one_unit: bool) -> Table:
-    written, first = _with_unit_row(sheet, header)
+    written, first = _two_rows_of_headings(sheet, header, names) or _with_unit_row(sheet, header)
     columns = _columns(sheet, written, names)
+    sheet = _unmerged(sheet, first, columns)
     body, totals, notes = _sorted_rows(sheet, first, columns)
     _check_unheaded(sheet, written, body)
     texts = {row: {column.name: _text(sheet, row, column.position) for column in columns} for row in body}
@@ -195,11 +218,79 @@ def _table(sheet: Sheet, header: int, names: dict[str, str], one_unit: bool) -> 
             for column in columns
             if column.name in cells
         }
-        rows.append(Row(row + 1, f"{sheet.source}, row {row + 1}", read))
-    if len(totals) == 1:
-        _check_total(sheet, totals[0], body, numeric, decimal or ".")
+        rows.append(Row(row + 1, f"{sheet.source}, row {row + 1}", _with_unit_of_row(read, one_unit)))
+    wrong = list(_wrong_totals(sheet, totals[0], body, numeric, decimal or ".")) if len(totals) == 1 else []
     headings = {column.name: column.written for column in columns if column.name != "currency"}
-    return Table(sheet.source, list(headings), rows, headings)
+    return Table(sheet.source, list(headings), rows, headings, wrong)
+
+
+def _unmerged(sheet: Sheet, first: int, columns: list[_Column]) -> Sheet:
+    """A label that is merged down is each row's. A merged figure may be each cell's, or their sum."""
+    rows = [list(row) for row in sheet.rows]
+    read = {column.position: column.name for column in columns}
+    for (top, left), (bottom, right) in sheet.merged:
+        if not first <= top < len(rows) or left not in read or not (text := _text(sheet, top, left)):
+            continue
+        if not _is_number(text) or read[left] in ("year", "no", "code"):
+            for row in rows[top + 1 : bottom + 1]:
+                if len(row) > left and any(row):
+                    row[left] = text
+        elif any(map(any, rows[top + 1 : bottom + 1])) or any(left < position <= right for position in read):
+            warn(f"{sheet.where(top, left)}: {text} is in merged cells, and is read for the first only. Unmerge them.")
+    return sheet._replace(rows=rows)
+
+
+def _with_unit_of_row(cells: dict[str, Cell], one_unit: bool) -> dict[str, Cell]:
+    """A column of units may give the currency or the scale of its row's figures."""
+    said = cells.get("measure") or cells.get("unit") or Cell("", "")
+    unit, rest = split_unit(said.text)
+    if unit == Unit() or (unit.scale == 1 and unit.symbol in ("", "%") and _has_words(rest)):
+        return cells
+    if not one_unit and "measure" not in cells:
+        if unit == Unit(DOLLARS) or _has_words(rest):
+            return cells
+        doubt = f"its row's unit is {said.text!r}. Give it in US dollars or people a year, and correct the unit."
+        return {name: replace(cell, doubt=doubt) for name, cell in cells.items()}
+
+    def in_unit(cell: Cell) -> Cell:
+        own = cell.stated
+        if own.symbol not in ("", DOLLARS):
+            return cell
+        if len({own.scale, unit.scale} - {1.0}) > 1:
+            return replace(cell, doubt=f"its row's unit, {said.text!r}, is not its heading's. Keep one.")
+        return replace(
+            cell, stated=Unit(unit.symbol or own.symbol, max(own.scale, unit.scale), unit.basis or own.basis)
+        )
+
+    return {name: in_unit(cell) for name, cell in cells.items()}
+
+
+def _has_words(text: str) -> bool:
+    return bool(re.search(r"\w", _PLAIN_WORDS.sub("", text)))
+
+
+def _two_rows_of_headings(sheet: Sheet, header: int, names: dict[str, str]) -> tuple[list[str], int] | None:
+    """The headings and the first row of the body, if a heading such as a year stands over several narrower ones."""
+    pairs = list(zip_longest(*sheet.rows[header : header + 2], fillvalue="")) if sheet.rows[header + 1 :] else []
+    lower = [below for _, below in pairs if below]
+    if len(lower) < 2 or any(_is_number(text) and not parse_year(text) for text in lower):
+        return None
+    if next(below for above, below in pairs if above) or not any(below and not above for above, below in pairs[1:]):
+        return None
+    headings = []
+    wide = ""
+    for above, below in pairs:
+        wide = above or wide
+        column = _column(0, wide, names)
+        says_what = parse_year(below) and column.name in names.values() and column.name != "year"
+        if not below:
+            headings.append(above)
+        elif says_what or lower.count(below) > 1 or re.search(r"\d{4}$", column.name):
+            headings.append(f"{below} {wide}")
+        else:
+            unit = " ".join(filter(None, [column.unit.symbol, _SCALE_WORDS[column.unit.scale], column.unit.basis]))
+            headings.append(f"{below} ({unit})" if unit else below)
+    return headings, header + 2
 
 
 def _cell(sheet: Sheet, row: int, column: _Column, text: str, decimal: str, doubt: str, currency: Unit) -> Cell:
@@ -217,9 +308,7 @@ def _with_unit_row(sheet: Sheet, header: int) -> tuple[list[str], int]:
     headings = sheet.rows[header]
     below = sheet.rows[header + 1] if header + 1 < len(sheet.rows) else []
     units = [split_unit(cell) for cell in below if cell]
-    only_units = not any(map(_is_number, below)) and not any(
-        re.search(r"\w", _PLAIN_WORDS.sub("", r)) for _, r in units
-    )
+    only_units = not any(map(_is_number, below)) and not any(_has_words(rest) for _, rest in units)
     if not (only_units and any(unit != Unit() for unit, _ in units)):
         return headings, header + 1
     below = below + [""] * len(headings)
@@ -230,9 +319,17 @@ def _columns(sheet: Sheet, written: list[str], names: dict[str, str]) -> list[_C
     columns: dict[str, _Column] = {}
     for column in (_column(position, text, names) for position, text in enumerate(written)):
         wanted = column.name in names.values() or (column.name and not _REMARKS.fullmatch(column.name))
+        if wanted and is_several_years(column.written):
+            if re.search(r"(?i)\btotal\b", column.written) and any(map(_names_one_year, written)):
+                continue
+            raise InputError(f"{sheet.source}: {column.written!r} is several years. Give each year its own column.")
         if wanted and columns.setdefault(column.name, column) != column:
             raise InputError(f"{sheet.source} has two columns for {column.name}. Remove one.")
     return list(columns.values())
+
+
+def _names_one_year(heading: str) -> bool:
+    return bool(split_year(heading)[0]) and not is_several_years(heading)
 
 
 def _sorted_rows(sheet: Sheet, first: int, columns: list[_Column]) -> tuple[list[int], list[int], list[str]]:
@@ -312,7 +409,7 @@ def _unit_of_title(line: str) -> Unit:
     return Unit()
 
 
-def _check_total(sheet: Sheet, total: int, body: list[int], columns: list[_Column], decimal: str) -> None:
+def _wrong_totals(sheet: Sheet, total: int, body: list[int], columns: list[_Column], decimal: str) -> Iterator[str]:
     """A total that its rows do not reach may mean that one of them was lost."""
 
     def value(row: int, column: _Column) -> float:
@@ -322,7 +419,7 @@ def _check_total(sheet: Sheet, total: int, body: list[int], columns: list[_Colum
     for column in columns:
         added = sum(number for row in body if not math.isnan(number := value(row, column)))
         if abs(added - value(total, column)) > _ROUNDING * abs(added):
-            warn(f"{sheet.where(total, column.position)}: this total is not used. Its rows add up to {added:,.10g}.")
+            yield f"{sheet.where(total, column.position)}: this total is not used. Its rows add up to {added:,.10g}."
 
 
 def _text(sheet: Sheet, row: int, position: int) -> str:

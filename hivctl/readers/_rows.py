@@ -154,8 +154,9 @@ def _indicator(measure: str, sex: str, ages: str, group: str) -> str:
 def checked(rows: pd.DataFrame) -> pd.DataFrame:
     """`rows` without exact repeats, and with a `fault` for each that cannot be used.
 
-    A faulty value costs its own row, and many cost their series. The file is refused if it gives two headline
-    values for one year, or if each of its sheets loses as many headline values as it keeps of any kind.
+    A faulty value costs its own row, and many cost their series. Two values for one year cost that year, or their
+    series if most years have two. The file is refused if each of its sheets loses as many headline values as it
+    keeps of any kind.
     """
     rows = rows.drop_duplicates([*_SAME_FIGURE, "value", "lower", "upper", "unit", "censored", "sample_size", "fault"])
     rows = rows.reset_index(drop=True)
@@ -164,22 +165,25 @@ def checked(rows: pd.DataFrame) -> pd.DataFrame:
     essential = measured["indicator"].isin(HEADLINES) | people
     faults = _faults(measured)
     sound = measured[faults == ""]
-    for _, same in sound[sound.duplicated(_SAME_FIGURE, keep=False)].groupby(_SAME_FIGURE, sort=False):
+    rivals = sound[sound.duplicated(_SAME_FIGURE, keep=False)]
+    for _, same in rivals.groupby(_SAME_FIGURE, sort=False):
         faults[same.index] = _conflict(same.iloc[0], same.iloc[1])
-        if essential[same.index].any():
-            raise InputError(faults[same.index[0]])
     if (faults == "").all():
         return rows
     number = measured.groupby(_SAME_SERIES, sort=False).ngroup()
     for _, series in measured.assign(fault=faults)[number.isin(number[faults != ""])].groupby(number):
         bad = series[series["fault"] != ""]
         one_year = bad["year"].nunique() == 1 and bad["year"].notna().all()
-        if len(bad) < len(series) and (one_year or len(bad) <= max(1, _MOST_FAULTY * len(series))):
+        if bad.index.isin(rivals.index).all() and 2 * bad["year"].nunique() <= series["year"].nunique():
+            rows.loc[bad.index, "fault"] = bad["fault"] + " That year is left out."
+        elif len(bad) < len(series) and (one_year or len(bad) <= max(1, _MOST_FAULTY * len(series))):
             rows.loc[bad.index, "fault"] = bad["fault"] + " That value is left out."
         else:
             rows.loc[series.index, "fault"] = bad["fault"].iloc[0] + " That series cannot be used."
     lost = rows["fault"][measured.index] != ""
-    by_sheet = pd.DataFrame({"lost": lost & essential, "kept": ~lost}).groupby(measured["source"]).sum()
+    # Rival values say nothing against the rest of their sheet.
+    counted = lost & essential & (~measured.index.isin(rivals.index) | lost.all())
+    by_sheet = pd.DataFrame({"lost": counted, "kept": ~lost}).groupby(measured["source"]).sum()
     if (by_sheet["lost"] >= by_sheet["kept"].clip(lower=1)).all():
         raise InputError(faults[essential & (faults != "")].iloc[0])
     return rows

@@ -144,6 +144,7 @@ def _all_series(sheets: list[Sheet], name: str, options: Options, aside: SetAsid
         if series and sheet.hidden and any(one.measure and not one.sheet.hidden for one in found):
             aside[sheet.source] = f"{sheet.source} is hidden. To have it read, show it."
         elif series:
+            sheet.warn_of_hidden_rows()
             found += series
         elif sum(is_figure(cell) for row in sheet.rows[:50] for cell in row) > 3:
             unread.append(sheet.source)

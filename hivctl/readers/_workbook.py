@@ -20,9 +20,13 @@ MOST_CELLS = 50_000_000
 # Stands for a formula that was saved without its result, as programs other than spreadsheets save them.
 NOT_CALCULATED = "#UNCALCULATED!"
 
-# A cell's sheet, row and column, and its error or else "%".
+# A cell's sheet, row and column, and its error, "%", or _HIDDEN for the whole row.
 Mark: TypeAlias = tuple[str, int, int, str]
+# The row and column of the first and the last of some merged cells.
+Merged: TypeAlias = tuple[tuple[int, int], tuple[int, int]]
 
+_HIDDEN = "hidden"
+_IS_HIDDEN = re.compile(rb"""\bhidden\s*=\s*["'](1|true)""")
 _BUILT_IN_PERCENT_FORMATS = {"9", "10"}
 _ROW_OR_CELL = re.compile(rb"<(?:\w+:)?(row|c)([\s/][^<>]*)?>")
 _REFERENCE = re.compile(rb"""\br\s*=\s*["']([A-Za-z]{0,3})(\d{1,9})""")
@@ -39,6 +43,8 @@ class Tab(NamedTuple):
     name: str
     rows: list[list[Any]]
     hidden: bool
+    hidden_rows: frozenset[int]
+    merged: tuple[Merged, ...]
 
 
 def read_workbook(content: bytes, archive: zipfile.ZipFile | None, source: str) -> list[Tab]:
@@ -51,14 +57,21 @@ def read_workbook(content: bytes, archive: zipfile.ZipFile | None, source: str) 
             raise ValueError(f"{damaged} fails its checksum")
         marks = list(_marks(archive, source)) if archive else []
         book = CalamineWorkbook.from_filelike(io.BytesIO(content))
-        cells = {name: book.get_sheet_by_name(name).to_python(skip_empty_area=False) for name in book.sheet_names}
-        for name, row, column, mark in marks:
-            _apply(cells[name], row, column, mark)
+        tabs = []
+        for one in book.sheets_metadata:
+            sheet = book.get_sheet_by_name(one.name)
+            rows = sheet.to_python(skip_empty_area=False)
+            for name, row, column, mark in marks:
+                if name == one.name and mark != _HIDDEN:
+                    _apply(rows, row, column, mark)
+            hidden = frozenset(row for name, row, _, mark in marks if (name, mark) == (one.name, _HIDDEN))
+            merged = tuple(sheet.merged_cell_ranges or ())
+            tabs.append(Tab(one.name, rows, one.visible != SheetVisibleEnum.Visible, hidden, merged))
     except InputError:
         raise
     except (CalamineError, ParseError, KeyError, ValueError, OverflowError) as error:
         raise InputError(f"Cannot read {source} as a workbook ({error}). Save it as xlsx or CSV.") from None
-    return [Tab(one.name, cells[one.name], one.visible != SheetVisibleEnum.Visible) for one in book.sheets_metadata]
+    return tabs
 
 
 def _marks(archive: zipfile.ZipFile, source: str) -> Iterator[Mark]:
@@ -106,17 +119,25 @@ def _xlsx_marks(archive: zipfile.ZipFile, source: str) -> Iterator[Mark]:
 
 
 def _filled_cells(sheet: bytes) -> Iterator[tuple[int, int, bytes, str]]:
-    """Each cell's row and column from 1, its attributes and its error. One with no position follows the last."""
+    """Each cell's row and column from 1, its attributes and its error. One with no position follows the last.
+
+    The first cell of a hidden row is also given with _HIDDEN for its error.
+    """
     row = column = 0
+    hidden = False
     for tag in _ROW_OR_CELL.finditer(sheet):
         kind, attributes = tag.groups(b"")
         reference = _REFERENCE.search(attributes)
         if kind == b"row":
             row = int(reference[2]) if reference else row + 1
             column = 0
+            hidden = bool(_IS_HIDDEN.search(attributes))
             continue
         column = _column_number(reference[1]) if reference else column + 1
         if not attributes.endswith(b"/"):
+            if hidden:
+                yield row, column, attributes, _HIDDEN
+                hidden = False
             yield int(reference[2]) if reference else row, column, attributes, _error(sheet, tag.end(), attributes)
 
 
@@ -161,6 +182,9 @@ def _ods_marks(archive: zipfile.ZipFile, source: str) -> Iterator[Mark]:
     for sheet in ElementTree.fromstring(archive.read("content.xml")).iterfind(".//{*}spreadsheet/{*}table"):
         name = _attributes(sheet, "name")[0]
         for rows, row in _runs(sheet.findall(".//{*}table-row"), "number-rows-repeated"):
+            if {"collapse", "filter"} & set(_attributes(row, "visibility")) and "".join(row.itertext()).strip():
+                _check_area(rows.stop, source)
+                yield from ((name, i, 0, _HIDDEN) for i in rows)
             for columns, cell in _runs(list(row), "number-columns-repeated"):
                 if mark := _ods_mark(cell):
                     _check_area(rows.stop * columns.stop, source)

@@ -163,3 +163,11 @@ def test_a_stray_cell_in_a_far_corner_is_refused_before_it_fills_memory(read, tm
     book.save(tmp_path / "vast.xlsx")
     with pytest.raises(InputError, match="stray cells"):
         read(tmp_path / "vast.xlsx")
+
+
+def test_two_values_for_one_year_cost_only_that_year(workbook):
+    head = ["year", "prevalence (%)"]
+    path = workbook({"Old": [head, [2004, 6], [2005, 7]], "New": [head, [2005, 8], [2006, 9]]})
+    with pytest.warns(HivctlWarning, match="conflicts with 7 in .*sheet Old.*That year is left out"):
+        rows = read_data(path)
+    assert dict(zip(rows["year"], rows["value"], strict=True)) == {2004: 6, 2006: 9}
