@@ -386,7 +386,8 @@ def _without_named_totals(sums: list[_Sum], column: str) -> list[_Sum]:
     kept = []
     for index, one in enumerate(sums):
         if is_total(one) and one.usd:
-            before, after = parts(one, sums[:index]), parts(one, sums[index + 1 :])
+            before = parts(one, sums[:index])
+            after = parts(one, sums[index + 1 :])
             count = _run(one, before[::-1]) or _run(one, after) or _run(one, before + after)
             name = getattr(one, column)
             if count == 1:
