@@ -30,7 +30,7 @@ class Relation(NamedTuple):
 def relations(iso3: str | None) -> list[Relation]:
     """Those of the country's region. The world's stand in where it has none."""
     lines = list(csv.DictReader(builtin_text("key_populations.csv").splitlines()))
-    found = {}
+    found: dict[tuple[str, str], dict[str, str]] = {}
     for region in ("world", unaids_region(iso3)):
         found |= {(line["group"], line["measure"]): line for line in lines if line["region"] == region}
     return [
