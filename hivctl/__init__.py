@@ -40,7 +40,7 @@ if TYPE_CHECKING:
     from hivctl.study import load as load
     from hivctl.study import save as save
 
-__version__ = "0.2.0"
+__version__ = "0.3.0"
 
 _EXPORTS = {
     "hivctl": ["models"],
