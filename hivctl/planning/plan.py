@@ -12,7 +12,7 @@ from hivctl.planning._local import with_threshold
 from hivctl.planning._plan_base import BasePlan
 from hivctl.planning._planner import PlanProblem
 from hivctl.planning._programme import Programme
-from hivctl.planning._released import has_levers, levers_named, with_start_year
+from hivctl.planning._released import levers_named, with_start_year
 from hivctl.planning._result import Plan, Score
 from hivctl.planning._schedule_file import check_scenario_name, read_schedules
 from hivctl.planning._settings import PlanSettings, budget_years, decision_years, parse_settings
@@ -35,7 +35,6 @@ __all__ = [
     "check_scenario_name",
     "decision_years",
     "default_programmes",
-    "has_levers",
     "input_error",
     "levers_named",
     "parse_settings",

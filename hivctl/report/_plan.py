@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 
-from hivctl.planning.plan import BasePlan, Plan, has_levers
+from hivctl.planning.plan import BasePlan, Plan
 from hivctl.report._country import describe_assumptions, describe_fit, subtitle
 from hivctl.report._page import Page
 
@@ -24,8 +24,8 @@ _MOST_CAVEATS = 5
 def plan_page(plan: Plan) -> Page:
     """The whole report."""
     page = describe_plan(plan, subtitle(plan.fit))
-    of_levers = not plan.programmes or has_levers(plan.programmes)
-    describe_assumptions(page, plan.fit, (_LEVER_LIMITS, *LIMITS) if of_levers else LIMITS)
+    from_volumes = plan.programmes and all(each.action.level_is_coverage for each in plan.programmes)
+    describe_assumptions(page, plan.fit, LIMITS if from_volumes else (_LEVER_LIMITS, *LIMITS))
     page.section("Appendix: checks of the plan")
     page.bullets(plan.method_notes)
     page.sheet(plan.sheets["checks"], folded=True)
