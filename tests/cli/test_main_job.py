@@ -73,6 +73,7 @@ def test_the_report_stands_alone_and_opens_on_the_decision(kenya):
     assert page.index("PrEP, sex workers") < page.index("R-hat")
 
 
+@pytest.mark.slow
 def test_a_study_from_init_takes_an_edited_price_a_later_cut_and_a_schedule(kenya, hivctl):
     hivctl("init")
     table = pd.read_csv("programmes.csv", index_col="programme")

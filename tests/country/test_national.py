@@ -138,6 +138,7 @@ def test_the_default_model_depends_on_the_data(tmp_path):
     assert choose_model(KENYA, ["relative_risk"])[0] == "cascade"
 
 
+@pytest.mark.slow
 def test_a_country_with_two_series_has_believable_key_populations(tmp_path):
     prevalence = yearly("prevalence", np.linspace(2.0, 1.2, 20).round(2))
     art = yearly("ART coverage", np.linspace(4, 80, 20).round(), age="15+")

@@ -80,6 +80,7 @@ def test_no_move_of_money_between_separate_plans_does_better(plan, moved):
     assert dalys > plan.scenarios["optimal"]["dalys"] * (1 - 2e-5)
 
 
+@pytest.mark.slow
 def test_a_floor_holds_in_every_year_of_a_budget_in_dollars(fits):
     plan = hc.plan_regions(fits, amount=3.6e7, by_year=True, region_floor={"lakeside": 1.0}, **SMALL)
     usd = plan.allocation.groupby(["scenario", "region", "year"])["usd"].sum()
@@ -157,6 +158,7 @@ def test_data_without_regions_are_refused():
         hc.fit_regions("Malawi")
 
 
+@pytest.mark.slow
 def test_a_failed_region_costs_no_other_its_work(tmp_path, monkeypatch, capsys, without_figures):
     monkeypatch.chdir(tmp_path)
     series, survey = write_tables(tmp_path)
@@ -191,6 +193,7 @@ def test_a_failed_region_costs_no_other_its_work(tmp_path, monkeypatch, capsys, 
     )
 
 
+@pytest.mark.slow
 def test_a_district_whose_clinics_treat_its_neighbours_keeps_its_own_epidemic(national_plan):
     years = np.arange(2016, 2024)
     tables = [
