@@ -178,7 +178,7 @@ class BatchSolver:
         return errors[-1] if self.density else 0.0
 
     def checked(self, sets: np.ndarray, tolerance: float, workers: int = 1) -> np.ndarray:
-        """Solve each set within the relative tolerance. NaN own_times a failure."""
+        """Solve each set within the relative tolerance. NaN marks a failure."""
         if not self.density:
             return self.cvodes(sets)
         stepping = tune(self, sets, tolerance, len(sets)) if len(sets) >= _WORTH_TUNING else None
