@@ -90,13 +90,23 @@ class CostedModel(Equations):
         price = self._price(programme)
         cost = mechanism.cost(self, dose, price)
         if programme.name in self._spec.prepaid:
-            cost -= mechanism.cost(self, dose._replace(level=mechanism.delivered(self, ca.SX(mechanism.today))), price)
+            cost = self._beyond_today(mechanism, dose, price)
         spending = self.input(of_programme("markup", programme.name), 1.0) * cost
         self.rate(of_programme("usd", programme.name), spending)
         self.rate(of_programme("people", programme.name), mechanism.volume(self, dose))
         self.rate(of_programme("eligible", programme.name), mechanism.pool(self.model))
         mechanism.report(self, dose)
         return spending
+
+    def _beyond_today(self, mechanism: Mechanism, dose: Dose, price: ca.SX) -> ca.SX:
+        """The cost less that at today's level, by the midpoint rule, exact while a cost is at most quadratic.
+
+        A difference of two costs would be pure rounding error at today's level, which no step size can resolve.
+        """
+        today = mechanism.delivered(self, ca.SX(mechanism.today))
+        level = ca.SX.sym("level")
+        slope = ca.jacobian(mechanism.cost(self, dose._replace(level=level), price), level)
+        return (dose.level - today) * ca.substitute(ca.densify(slope), level, (dose.level + today) / 2)
 
     def _price(self, programme: Programme) -> ca.SX:
         """The unit cost, times the scale that today's spending may set, until the user's own prices take over."""

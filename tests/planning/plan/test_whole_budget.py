@@ -288,6 +288,12 @@ def test_money_can_be_tied_to_a_lever(quick, tmp_path):
     np.testing.assert_allclose(cash(plan).sum(axis=1), 31e6, rtol=2e-3)
 
 
+def test_a_lever_that_other_lines_pay_for_costs_exactly_nothing_today(country, tmp_path):
+    spending = written(tmp_path, "spending.csv", "programme,usd\nART,200m\nTesting,90m")
+    planner = hc.Planner(country(), spending=spending, years=3, years_after=2, draws=4, report_draws=50)
+    assert (planner.score().allocation.query("programme == 'treatment'")["usd"] == 0).all()
+
+
 def test_a_partial_table_of_spending_is_still_todays_total(grouped, tmp_path):
     text = "programme,funder,usd\nART,state,9000000\ntesting,fund,1000000\ntracing,fund,0\nsalaries,state,2000000\n"
     plan = hc.plan(grouped, spending=written(tmp_path, "spending.csv", text), total="110%", **SMALL)
